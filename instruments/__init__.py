@@ -1,0 +1,1 @@
+"""Roles, links, drivers and boards, and the simulated bench on the far side of the wire."""

@@ -1,0 +1,29 @@
+"""What can go wrong, sorted by what the caller should do about it. Each message names the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class LabbenchError(Exception):
+    """An error that is reported to the user as a message, with no traceback."""
+
+
+class UsageError(LabbenchError):
+    """A wrong option or file, found before anything was switched on."""
+
+
+class BenchError(LabbenchError):
+    """The bench or the disk failed, and trying again will not help."""
+
+
+class PassingFault(BenchError):
+    """A failure that reopening the instrument and repeating the step may cure."""
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """The remedy for a misspelt name: the closest valid one, and the rest if they are few."""
+    names = list(valid)
+    close = difflib.get_close_matches(name, names, n=1, cutoff=0.4)
+    guess = f"Did you mean '{close[0]}'?" if close else ""
+    listing = f"Valid: {', '.join(names) or 'none'}." if len(names) <= 12 or not close else ""
+    return f"{guess} {listing}".strip()

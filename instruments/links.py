@@ -1,0 +1,204 @@
+"""Byte pipes to instruments. Every read has a deadline, and every failure becomes a BenchError."""
+
+import contextlib
+import socket
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+from instruments.errors import BenchError, PassingFault
+
+
+class Link(Protocol):
+    """`wait` is how many bench seconds the instrument is expected to need; the link adds its own timeout."""
+
+    def open(self) -> None:
+        """Connect, dropping any earlier connection and what was waiting in it."""
+
+    def close(self) -> None: ...
+
+    def write(self, data: bytes) -> None: ...
+
+    def read_until(self, terminator: bytes, wait: float = 0.0) -> bytes:
+        """Up to and including the terminator."""
+
+    def read(self, count: int, wait: float = 0.0) -> bytes:
+        """Exactly `count` bytes."""
+
+    def drain(self, quiet: float) -> bytes:
+        """Whatever arrives until the line has been silent for `quiet` seconds, or the timeout passes."""
+
+
+class VisaLink:
+    def __init__(self, name: str, resource: str, library: str, timeout: float, speed: float = 1.0) -> None:
+        self.name = f"{name} at {resource}"
+        self.serial_settings: dict[str, Any] = {}
+        self._address = resource
+        self._library = library
+        self._timeout = timeout
+        self._speed = speed
+        self._resource: Any = None
+
+    def open(self) -> None:
+        import pyvisa
+
+        self.close()
+        try:
+            manager = pyvisa.ResourceManager(self._library)
+            self._resource = manager.open_resource(self._address, open_timeout=round(self._timeout * 1e3))
+            if self._address.upper().startswith("ASRL"):
+                for key, value in self.serial_settings.items():
+                    setattr(self._resource, key, value)
+        except Exception as error:  # pyvisa-py raises a plain Exception for a silent host
+            raise BenchError(
+                f"Cannot open the {self.name}: {error}. Check the address, the cable and the power; GPIB and USB "
+                "need a backend, chosen with `visa_library` in the bench file."
+            ) from error
+        # Nagle's algorithm costs 40 ms a query, and pyvisa-py refuses the attribute that turns it off.
+        with contextlib.suppress(AttributeError, KeyError, OSError):
+            interface = self._resource.visalib.sessions[self._resource.session].interface
+            interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def close(self) -> None:
+        resource, self._resource = self._resource, None
+        if resource is not None:
+            with contextlib.suppress(Exception):
+                resource.close()
+
+    def write(self, data: bytes) -> None:
+        with self._exchange(0.0) as resource:
+            resource.write_raw(data)
+
+    def read_until(self, terminator: bytes, wait: float = 0.0) -> bytes:
+        with self._exchange(wait) as resource:
+            resource.read_termination = terminator[-1:].decode()
+            return bytes(resource.read_raw())
+
+    def read(self, count: int, wait: float = 0.0) -> bytes:
+        with self._exchange(wait) as resource:
+            resource.read_termination = None
+            return bytes(resource.read_bytes(count, chunk_size=count))
+
+    def drain(self, quiet: float) -> bytes:
+        drained = bytearray()
+        timeout, self._timeout = self._timeout, quiet
+        try:
+            with contextlib.suppress(PassingFault):
+                while len(drained) < 1 << 20:
+                    drained += self.read(1)
+        finally:
+            self._timeout = timeout
+        return bytes(drained)
+
+    @contextlib.contextmanager
+    def _exchange(self, wait: float) -> Iterator[Any]:
+        import pyvisa
+
+        if self._resource is None:
+            raise PassingFault(f"The {self.name} is not connected.")
+        try:
+            self._resource.timeout = 1e3 * (self._timeout + wait / self._speed)
+            yield self._resource
+        except (pyvisa.Error, OSError) as error:
+            raise PassingFault(
+                f"The {self.name} does not answer ({error}). Check its power, its cable and the address."
+            ) from error
+
+
+class SerialLink:
+    """A port name, or any URL that pyserial knows. VISA would read a stream one byte at a time."""
+
+    def __init__(self, name: str, port: str, baud: int, timeout: float, speed: float = 1.0) -> None:
+        self.name = f"{name} on {port}"
+        self._address = port
+        self._baud = baud
+        self._timeout = timeout
+        self._speed = speed
+        self._port: Any = None
+
+    def open(self) -> None:
+        import serial
+
+        self.close()
+        try:
+            self._port = serial.serial_for_url(self._address, baudrate=self._baud, write_timeout=self._timeout)
+        except (OSError, ValueError) as error:
+            raise BenchError(
+                f"Cannot open the {self.name}: {error}. Check the port's name, that no other program holds it, "
+                "and that you may use it (on Linux, join the group dialout)."
+            ) from error
+        with contextlib.suppress(AttributeError, OSError):
+            self._port._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def close(self) -> None:
+        port, self._port = self._port, None
+        if port is not None:
+            with contextlib.suppress(OSError):
+                port.close()
+
+    def write(self, data: bytes) -> None:
+        self._call(lambda: self._port.write(data), self._timeout)
+
+    def read_until(self, terminator: bytes, wait: float = 0.0) -> bytes:
+        data: bytes = self._call(lambda: self._port.read_until(terminator), self._timeout + wait / self._speed)
+        if not data.endswith(terminator):
+            raise self._silence()
+        return data
+
+    def read(self, count: int, wait: float = 0.0) -> bytes:
+        data: bytes = self._call(lambda: self._port.read(count), self._timeout + wait / self._speed)
+        if len(data) < count:
+            raise self._silence()
+        return data
+
+    def drain(self, quiet: float) -> bytes:
+        drained = bytearray()
+        pause = max(quiet / self._speed, 0.01)
+        for _ in range(max(1, round(self._timeout / pause))):
+            if not (data := self._call(lambda: self._port.read(1 << 20), pause)):
+                break
+            drained += data
+        return bytes(drained)
+
+    def _call(self, operation: Callable[[], Any], timeout: float) -> Any:
+        if self._port is None:
+            raise PassingFault(f"The {self.name} is not connected.")
+        try:
+            self._port.timeout = timeout
+            return operation()
+        except OSError as error:
+            raise PassingFault(f"Lost the {self.name}: {error}. Check its cable and power.") from error
+
+    def _silence(self) -> PassingFault:
+        return PassingFault(f"The {self.name} does not answer. Check its power, its cable and the baud rate.")
+
+
+class RecordedLink:
+    """Passes each exchange to `log` as a direction (`>` or `<`) and bytes."""
+
+    def __init__(self, link: Link, log: Callable[[str, bytes], None]) -> None:
+        self.inner = link
+        self._log = log
+
+    def open(self) -> None:
+        self.inner.open()
+
+    def close(self) -> None:
+        self.inner.close()
+
+    def write(self, data: bytes) -> None:
+        self._log(">", data)
+        self.inner.write(data)
+
+    def read_until(self, terminator: bytes, wait: float = 0.0) -> bytes:
+        return self._received(self.inner.read_until(terminator, wait))
+
+    def read(self, count: int, wait: float = 0.0) -> bytes:
+        return self._received(self.inner.read(count, wait))
+
+    def drain(self, quiet: float) -> bytes:
+        return self._received(self.inner.drain(quiet))
+
+    def _received(self, data: bytes) -> bytes:
+        if data:
+            self._log("<", data)
+        return data

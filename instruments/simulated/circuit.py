@@ -1,0 +1,67 @@
+"""The one circuit behind all twins: they change its environment, and sample its outputs."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from instruments.clock import Clock
+from instruments.simulated.chip import Blocks, ChipSpec
+from instruments.simulated.draws import Draws
+from instruments.simulated.environment import Environment
+from instruments.simulated.impedance_path import ImpedancePath
+from instruments.simulated.path import LOOK_BACK, Path
+from instruments.simulated.voltage_path import VoltagePath
+
+
+def outputs(chip: ChipSpec) -> dict[str, type[Path]]:
+    paths: dict[str, type[Path]] = {"signal": VoltagePath}
+    if chip.impedance:
+        paths |= {"i": ImpedancePath, "q": ImpedancePath}
+    return paths
+
+
+class Circuit:
+    def __init__(self, chip: ChipSpec, draws: Draws, clock: Clock) -> None:
+        self.chip = chip
+        self.draws = draws
+        self.clock = clock
+        self.analog_output = "signal"  # which output the fixture routes to the digitizer
+        self._history = [(clock.now() - 2 * LOOK_BACK, Environment())]
+        self._paths: dict[tuple[str, str], Path] = {}
+        self._blocks: dict[tuple[str, tuple[tuple[str, str], ...]], Blocks] = {}
+
+    @property
+    def environment(self) -> Environment:
+        return self._history[-1][1]
+
+    def change(self, **fields: Any) -> None:
+        changed = dataclasses.replace(self.environment, **fields)
+        if changed != self.environment:
+            self._history.append((self.clock.now(), changed))
+
+    def set_modes(self, modes: dict[str, str]) -> None:
+        self.change(modes=tuple(sorted((dict(self.environment.modes) | modes).items())))
+
+    def blocks(self, channel: str, environment: Environment) -> Blocks:
+        key = (channel, environment.modes)
+        if key not in self._blocks:
+            self._blocks[key] = self.chip.blocks(dict(environment.modes), self.draws, channel)
+        return self._blocks[key]
+
+    def path(self, channel: str, output: str) -> Path:
+        if (channel, output) not in self._paths:
+            blocks = functools.partial(self.blocks, channel)
+            kind = outputs(self.chip)[output]
+            self._paths[channel, output] = kind(self._history, blocks, self.chip.bench, channel, output)
+        return self._paths[channel, output]
+
+    def supply_current(self, voltage: float) -> float:
+        """What the chip would draw at this voltage."""
+        return self.blocks("1", self.environment).power.current if voltage else 0.0
+
+    def clock_error(self, name: str, tolerance: float) -> float:
+        """Of a sampling clock. Even the nominal bench has some, so that no record is coherent."""
+        fixed = self.chip.bench.clock_error
+        if fixed is not None:
+            return fixed
+        return self.draws.within(f"{name} clock", tolerance) if self.draws.seed else 0.3 * tolerance

@@ -1,0 +1,105 @@
+"""The reference fixture: its description for the bench file, and the true parts behind its relays."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from instruments.simulated.draws import Draws
+from instruments.simulated.environment import Connected
+from instruments.simulated.surroundings import FixtureSettings
+from instruments.wiring import SHORT, Attenuator, Drive, FixtureSpec, Network, NetworkPart, OffsetPart, Switched
+
+MODULES = {1: "34904A", 2: "34904A", 3: "34904A"}
+
+_RESISTORS = (10e3, 50e3, 51e3, 100e3, 800e3, 1e6, 10e6, 100e6, 1e9, 10e9)
+_ELECTRODES = ((51e3, 47e-9), (10e3, 47e-9), (620e3, 4.7e-9))
+SERIES = (*((r, 0.0) for r in _RESISTORS), *_ELECTRODES)
+LOADS = (
+    *((r, 0.0) for r in (100, 200, 500, 800, 1e3, 10e3, 50e3, 100e3, 200e3, 300e3, 400e3, 500e3, 1e6)),
+    *_ELECTRODES,
+)
+OFFSETS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)
+ATTENUATORS = ((1e6, 100.0), (100e3, 100.0), (2e3, 100.0))
+
+
+def relay_numbers() -> Iterator[int]:
+    return (100 * slot + 10 * row + column for slot in MODULES for row in range(1, 5) for column in range(1, 9))
+
+
+def reference_fixture(settings: FixtureSettings, channels: int, relays: Iterator[int]) -> FixtureSpec:
+    def switched() -> Switched:
+        return Switched(relays=(next(relays),))
+
+    def bank(values: tuple[tuple[float, float], ...]) -> tuple[NetworkPart, ...]:
+        return tuple(
+            NetworkPart(
+                value=Network(resistance=r, capacitance=c),
+                tolerance=0.001 if r <= 1e6 else 0.005 if r <= 100e6 else 0.01,
+                capacitor_tolerance=0.01,
+                relays=(next(relays),),
+            )
+            for r, c in values
+        )
+
+    reverse = next(relays)
+    taps = {volts: next(relays) for volts in OFFSETS}
+    selectors = [next(relays) for _ in range(channels.bit_length() if channels > 1 else 0)]
+    return FixtureSpec(
+        drive={drive: switched() for drive in get_args(Drive)},
+        direct=switched(),
+        attenuators=tuple(Attenuator(top=top, bottom=bottom, relays=(next(relays),)) for top, bottom in ATTENUATORS),
+        series=bank(SERIES),
+        common=bank(SERIES),
+        loads=bank(LOADS),
+        offsets=tuple(
+            OffsetPart(value=sign * volts, relays=(relay, reverse) if sign < 0 else (relay,))
+            for volts, relay in taps.items()
+            for sign in (1, -1)
+        ),
+        bypass=switched(),
+        channels={
+            str(number): Switched(relays=tuple(r for bit, r in enumerate(selectors) if number >> bit & 1))
+            for number in range(1, channels + 1)
+            if selectors
+        },
+        stray_capacitance=settings.stray_capacitance,
+        stray_tolerance=0.2 * settings.stray_capacitance,
+        shunt_capacitance=settings.shunt_capacitance,
+        shunt_tolerance=0.2 * settings.shunt_capacitance,
+    )
+
+
+def connected(spec: FixtureSpec, closed: frozenset[int], draws: Draws) -> Connected:
+    """What these relays connect, with each part off its nominal value by what the seed drew."""
+
+    def is_on(part: Switched | None) -> bool:
+        return part is not None and bool(part.relays) and closed.issuperset(part.relays)
+
+    def true_value(name: str, bank: tuple[NetworkPart, ...], shunt: float) -> Network | None:
+        part = next(filter(is_on, bank), None)
+        if part is None:
+            return None
+        name = f"{name} {part.value}"
+        return Network(
+            resistance=part.value.resistance * (1 + draws.within(f"{name} R", part.tolerance)),
+            capacitance=part.value.capacitance * (1 + draws.within(f"{name} C", part.capacitor_tolerance)) + shunt,
+        )
+
+    shunt = spec.shunt_capacitance + draws.within("shunt capacitance", spec.shunt_tolerance)
+    divider = next(filter(is_on, spec.attenuators), None)
+    tap = max(filter(is_on, spec.offsets), key=lambda part: len(part.relays), default=None)
+    selected = [name for name, part in spec.channels.items() if is_on(part)]
+    return Connected(
+        drive=next((drive for drive, part in spec.drive.items() if is_on(part)), "open"),
+        divider=(divider.top * (1 + draws.within(f"top {divider.top}", divider.tolerance)), divider.bottom)
+        if divider
+        else None,
+        source_connected=divider is not None or is_on(spec.direct),
+        series=true_value("series", spec.series, shunt) or SHORT,
+        common_p=true_value("common P", spec.common, shunt) or SHORT,
+        common_n=true_value("common N", spec.common, shunt) or SHORT,
+        offset=tap.value * (1 + draws.within(f"offset {abs(tap.value)}", tap.tolerance)) if tap else 0.0,
+        load=true_value("load", spec.loads, 0.0),
+        bypass=is_on(spec.bypass),
+        only_channel=max(selected, key=lambda name: len(spec.channels[name].relays), default=None),
+        stray_capacitance=spec.stray_capacitance + draws.within("stray capacitance", spec.stray_tolerance),
+    )

@@ -1,0 +1,134 @@
+"""How a converter sees an output: through its averaging, with noise and hum, at its own clock's instants."""
+
+import functools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.simulated.circuit import Circuit
+from instruments.simulated.noise import DRIFT_PERIOD, HUM_HARMONICS, NoiseStream, hum_phase
+from instruments.simulated.path import Path, Response
+from instruments.simulated.signals import Real, Signal
+
+ALIASES = np.arange(-12, 13)[:, None]
+LONGEST_BLOCK = 64.0  # seconds; noise below the inverse of this is not made
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Sample n averages from start + n * period for `aperture`. Order 2 and up is a sinc filter over whole periods."""
+
+    period: float
+    aperture: float = 0.0
+    order: int = 1
+    bandwidth: float = math.inf
+    noise_density: float = 0.0  # the converter's own
+
+    def response(self, frequency: Real | float) -> Real:
+        droop = np.abs(np.sinc(np.asarray(frequency) * self.aperture)) ** self.order
+        return np.asarray(droop / np.hypot(1, frequency / self.bandwidth))
+
+
+@functools.cache
+def _kernel(nodes: int, order: int) -> tuple[Real, Real]:
+    """Gauss-Legendre nodes in one aperture, and their weights in each piece of the filter's B-spline."""
+    positions, weights = np.polynomial.legendre.leggauss(nodes)
+    positions = (positions + 1) / 2
+    x = positions[:, None] + np.arange(order)
+    spline = sum((-1) ** k * math.comb(order, k) * (x > k) * (x - k) ** (order - 1) for k in range(order))
+    return positions, weights[:, None] / 2 * spline / math.factorial(order - 1)
+
+
+class Sampler:
+    """One for each converter, since it keeps that converter's noise going from one acquisition to the next."""
+
+    def __init__(self, circuit: Circuit, name: str) -> None:
+        self._circuit = circuit
+        self._random = circuit.draws.noise(name)
+        self._streams: dict[tuple[str, str], tuple[Hashable, NoiseStream]] = {}
+        self._hum_start = circuit.draws.within("hum phase", math.pi)
+
+    def read(
+        self, channel: str, output: str, timing: Timing, start: float, count: int, duration: float = math.inf
+    ) -> Real:
+        """`count` samples from `start` on. `duration` is that of the whole acquisition, if it is known."""
+        path = self._circuit.path(channel, output)
+        samples = self._averaged(path, timing, start, count)
+        middle = start + timing.aperture * (1 - timing.order / 2)
+        for segment, end in path.segments(middle, middle + (count - 1) * timing.period):
+            first, last = (_index(time, middle, timing.period, count) for time in (segment.start, end))
+            if last > first:
+                response = segment.response
+                part = samples[first:last]
+                railed = (part <= response.rails[0] + 1e-9) | (part >= response.rails[1] - 1e-9)
+                added = self._stream(path, response, timing, duration).take(last - first)
+                added = added + self._pickup(response, timing, middle + timing.period * np.arange(first, last))
+                samples[first:last] = np.clip(part + added * ~railed, *response.rails)
+        if timing.noise_density:
+            samples += self._random.normal(0, timing.noise_density / math.sqrt(2 * timing.period), count)
+        return samples
+
+    def _averaged(self, path: Path, timing: Timing, start: float, count: int) -> Real:
+        earlier = timing.order - 1
+        begin, total = start - earlier * timing.period, count + earlier
+        segments = list(path.segments(begin, begin + (total - 1) * timing.period + timing.aperture))
+        cycles = 5 * timing.aperture * max(_fastest_tone(segment.response.signal) for segment, _ in segments)
+        nodes = min(2 + timing.order + math.ceil(2.5 * cycles), 48) if timing.aperture else 1
+        positions, weights = _kernel(nodes, timing.order)
+        values = np.zeros((nodes, total))
+        for segment, end in segments:
+            signal, shape = _through_input_stage(segment.response.signal, timing.bandwidth), segment.response.shape
+            for row, origin in zip(values, begin + positions * timing.aperture, strict=True):
+                first, last = (_index(time, origin, timing.period, total) for time in (segment.start, end))
+                if last > first:
+                    elapsed = max(origin + first * timing.period - segment.start, 0.0)
+                    ideal = signal.on_grid(elapsed, timing.period, last - first)
+                    row[first:last] = np.clip(shape(ideal) if shape else ideal, *segment.response.rails)
+        pieces = weights.T @ values
+        return np.asarray(sum(pieces[k, k : k + count] for k in range(timing.order)))
+
+    def _stream(self, path: Path, response: Response, timing: Timing, duration: float) -> NoiseStream:
+        seconds = min(4 * duration, LONGEST_BLOCK)
+        half = 2 ** min(max(math.ceil(math.log2(seconds / timing.period / 2)), 6), 18)
+        key = (response.noise_key, timing, half)
+        known, stream = self._streams.get((path.channel, path.output), (None, None))
+        if stream is None or known != key:
+            rate = 1 / timing.period
+            bins = np.arange(half + 1) * rate / 2 / half
+            grid = np.union1d(np.geomspace(bins[1], bins[-1], 120), np.linspace(bins[1], bins[-1], 24))
+            folded = np.abs(grid + rate * ALIASES).clip(bins[1])
+            density = (response.noise(folded) * timing.response(folded) ** 2).sum(axis=0)
+            stream = NoiseStream(np.interp(bins, grid, density, left=0.0), rate, self._random)
+            self._streams[path.channel, path.output] = (key, stream)
+        return stream
+
+    def _pickup(self, response: Response, timing: Timing, times: Real) -> Real:
+        mains = self._circuit.chip.bench.mains
+        drift = response.drift(1 / DRIFT_PERIOD)
+        total: Real = abs(drift) * np.cos(2 * np.pi * times / DRIFT_PERIOD + np.angle(drift) + self._hum_start)
+        phase = hum_phase(times, mains, self._hum_start)
+        for harmonic, share in HUM_HARMONICS.items():
+            if phasor := share * response.hum(harmonic * mains) * float(timing.response(harmonic * mains)):
+                total += abs(phasor) * np.cos(harmonic * phase + np.angle(phasor))
+        return total
+
+
+def _index(time: float, origin: float, period: float, count: int) -> int:
+    """Of the first instant at or after `time`."""
+    return math.ceil(min(max((time - origin) / period, 0), count))
+
+
+def _fastest_tone(signal: Signal) -> float:
+    size = np.abs(signal.amplitudes) * (signal.rates.real == 0) * (signal.rates.imag != 0)
+    return float(np.max(np.abs(signal.rates.imag) * (size > 0.01 * size.max()))) / (2 * math.pi)
+
+
+def _through_input_stage(signal: Signal, bandwidth: float) -> Signal:
+    """Its pole is far above the chip's, so only its effect on tones is kept."""
+    alive = signal.amplitudes != 0
+    alive[0] = True
+    rates = signal.rates[alive]
+    tone = rates.imag * (rates.real == 0)
+    return Signal(rates, signal.amplitudes[alive] / (1 + 1j * tone / (2 * math.pi * bandwidth)))

@@ -1,0 +1,45 @@
+"""The tables of a chip file that describe what is around the chip."""
+
+from instruments.quantities import (
+    Amperes,
+    Farads,
+    Hertz,
+    NegativeDecibels,
+    PositiveVolts,
+    SignedShare,
+    Spec,
+    VoltageDensity,
+    VoltsPeakToPeak,
+)
+
+
+class BoardSettings(Spec, frozen=True, kw_only=True):
+    supply: PositiveVolts = 3.3
+    max_supply: PositiveVolts | None = None  # a tenth above `supply` if left out
+    current_limit: Amperes = 0.02
+    max_input: VoltsPeakToPeak = 2.0
+    inputs: dict[str, dict[str, str]] = {}
+    impedance_modes: dict[str, str] = {}
+
+
+class FixtureSettings(Spec, frozen=True, kw_only=True):
+    """A guarded fixture."""
+
+    stray_capacitance: Farads = 0.05e-12
+    shunt_capacitance: Farads = 0.05e-12
+
+
+class BenchSettings(Spec, frozen=True, kw_only=True):
+    generator: str = "33500B"
+    digitizer: str = "34465A"
+    supply: str = "2450"
+    switch: str = "34970A"
+    chamber: str | None = None
+    current_source: str | None = None
+    mains: Hertz = 50.0
+    hum: PositiveVolts = 0.1e-6  # peak, in series with the inputs
+    hum_current: Amperes = 0.2e-12  # peak, into each input
+    drift: PositiveVolts = 2e-6  # peak of a slow wander at the input
+    source_distortion: NegativeDecibels | None = None  # the twin's own if left out
+    digitizer_noise: VoltageDensity | None = None  # likewise
+    clock_error: SignedShare | None = None  # of the board or digitizer; drawn by the seed if left out

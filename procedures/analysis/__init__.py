@@ -1,0 +1,1 @@
+"""Pure numpy on arrays: no instruments, no files."""

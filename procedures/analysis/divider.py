@@ -1,0 +1,72 @@
+"""An input's R and C from the magnitudes of a divider's ratio, for benches with no phase reference."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, weighted_sum
+
+
+@dataclass(frozen=True)
+class DividerPoint:
+    frequency: float
+    ratio: Uncertain  # |H|: gain through the series network over gain without it
+    resistance: Uncertain  # of the series network
+    capacitance: Uncertain  # across it
+
+
+@dataclass(frozen=True)
+class DividerFit:
+    conductance: Uncertain
+    capacitance: Uncertain  # all that hangs on the node, the fixture's strays included
+    misfit: float  # relative scatter of the ratios that their uncertainty does not explain
+
+
+def divider_ratio(frequency: float, series_r: float, series_c: float, conductance: float, capacitance: float) -> float:
+    omega = 2 * math.pi * frequency
+    return 1 / abs(1 + complex(conductance, omega * capacitance) * series_r / complex(1, omega * series_r * series_c))
+
+
+def fit_divider(points: Sequence[DividerPoint]) -> DividerFit:
+    """Fits 1/|H|^2 = ((1 + Rs G)^2 + (w Rs (C + Cs))^2) / (1 + (w Rs Cs)^2), with (C + Cs)^2 kept linear."""
+    if len({point.frequency for point in points}) < 2:
+        raise Unmeasurable("the divider gave a signal at too few frequencies to tell R from C")
+    series = np.array([point.resistance.value for point in points])
+    omega_rs = 2 * np.pi * np.array([point.frequency for point in points]) * series
+    across = np.array([point.capacitance.value for point in points])
+    lowest = float(across.min())
+
+    def mismatch(point: DividerPoint, conductance: float, square: float) -> Uncertain:
+        def relative(ratio: float, rs: float, cs: float) -> float:
+            w_rs = 2 * math.pi * point.frequency * rs
+            total = square + 2 * math.sqrt(max(square, 0)) * (cs - lowest) + (cs - lowest) ** 2
+            return (1 + (w_rs * cs) ** 2 - ratio**2 * ((1 + rs * conductance) ** 2 + w_rs**2 * total)) / 2
+
+        return propagate(relative, point.ratio, point.resistance, point.capacitance)
+
+    ratios = np.array([point.ratio.value for point in points])
+    estimate, misfit = np.zeros(2), 0.0
+    for iteration in range(40):
+        errors = [mismatch(point, *estimate) for point in points]
+        values = np.array([error.value for error in errors])
+        sigmas = np.array([math.hypot(error.sigma, misfit, 1e-6) for error in errors])
+        slopes = ratios[:, None] ** 2 * np.stack((series * (1 + series * estimate[0]), omega_rs**2 / 2), axis=1)
+        norms = np.linalg.norm(slopes / sigmas[:, None], axis=0)
+        solver = np.linalg.pinv(slopes / sigmas[:, None] / norms) / norms[:, None] / sigmas
+        step = solver @ values
+        estimate = np.array([max(estimate[0] + step[0], -0.5 / series.max()), estimate[1] + step[1]])
+        if np.abs(slopes @ step / sigmas).max() < 1e-3 or iteration % 10 == 9:
+            chi = math.sqrt(float(np.sum((values / sigmas) ** 2)) / max(len(points) - 2, 1))
+            if chi < (1.1 if misfit else 2.0):
+                break
+            misfit = max(misfit, float(sigmas.min())) * chi
+    errors = [error.plus(f"model: input is not R parallel C @{i}", misfit) for i, error in enumerate(errors)]
+    conductance, square = (
+        Uncertain(float(value), weighted_sum(errors, row).parts) for value, row in zip(estimate, solver, strict=True)
+    )
+    # Near zero the root's slope has no limit, so there it is taken one sigma out.
+    root = math.sqrt(max(square.value, 0.0))
+    slope = 1 / (2 * math.sqrt(max(square.value, square.sigma / 2, 1e-40)))
+    return DividerFit(conductance, Uncertain(root - lowest, (square * slope).parts), misfit)

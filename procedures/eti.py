@@ -1,0 +1,204 @@
+"""Electrode-tissue impedance: what the chip reads for known loads, once it is calibrated on one of them.
+
+The reference load turns volts into ohms, and takes the chip's own phase lag with it. Where the chip drives and
+demodulates with squares, the reading is then turned into the impedance at the fundamental.
+"""
+
+import cmath
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.bench import Bench
+from instruments.spec import BenchSpec, ImpedanceChannel
+from instruments.wiring import Network, Wiring
+from procedures.analysis.square_wave import demodulated, fundamental
+from procedures.analysis.tones import fit_tones
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
+from procedures.networks import network_conditions, toleranced
+from procedures.procedure import Procedure, Unsupported, option
+from procedures.records import Record, Records, Step
+from procedures.results import Curve, Finding, Metric
+from procedures.session import Session
+
+AT = ("load", "cp")
+MAGNITUDE = Metric("eti.magnitude", "ohm", "what the chip reads for a known load", AT)
+PHASE = Metric("eti.phase", "deg", "its phase", AT)
+ERROR = Metric("eti.error", "%", "the magnitude over the load's own, less one", AT)
+RANGE = Metric("eti.range", "ohm", "the largest resistance read within --tolerance")
+
+SMALLEST_DEFAULT_LOAD = 5e3
+BLOCKS = 12
+
+
+@dataclass(frozen=True)
+class Parameters:
+    loads: tuple[Network, ...] | None = option(
+        None, "ohm", "Known loads; by default the fixture's from 5k up", condition="load"
+    )
+    reference: Network | None = option(None, "ohm", "The load to calibrate on; by default the resistor nearest 50k")
+    tolerance: float = option(0.05, "%", "The error that ends the range", minimum=1e-4, maximum=1.0)
+    duration: float = option(1.0, "s", "Of each reading", minimum=0.2, maximum=600.0)
+
+
+class Eti(Procedure[Parameters]):
+    name = "eti"
+    summary = "Electrode-tissue impedance: error, phase and range on known loads"
+    parameters = Parameters
+    metrics = (MAGNITUDE, PHASE, ERROR, RANGE)
+    needs = ()
+
+    def resolve(self, bench: Bench, parameters: Parameters) -> Parameters:
+        known = [part.value for part in bench.spec.fixture.loads]
+        resistors = [load for load in known if load.resistance and not load.capacitance]
+        return dataclasses.replace(
+            parameters,
+            loads=parameters.loads or tuple(load for load in known if load.resistance >= SMALLEST_DEFAULT_LOAD),
+            reference=parameters.reference
+            or min(resistors, key=lambda load: abs(math.log(load.resistance / 50e3)), default=None),
+        )
+
+    def check(self, bench: Bench, parameters: Parameters) -> None:
+        if bench.spec.board.impedance is None:
+            raise Unsupported("eti needs a chip with an impedance channel, described under [board.impedance].")
+        if parameters.reference is None or len(_loads(parameters)) < 2:
+            raise Unsupported("eti needs two known loads, one a resistor. Add them under [[fixture.loads]].")
+
+    def wirings(self, bench: Bench, parameters: Parameters) -> list[Wiring]:
+        return [Wiring(drive="load", load=load) for load in _loads(parameters)]
+
+    def acquire(self, session: Session, parameters: Parameters) -> None:
+        channel = session.bench.spec.board.impedance
+        assert channel is not None
+        for wiring in self.wirings(session.bench, parameters):
+            for output in ("i", "q") if channel.readout == "iq" else ("signal",):
+                step = Step(
+                    purpose="load",
+                    wiring=wiring,
+                    modes=channel.modes,
+                    output=output,
+                    settle=0.3 if output != "q" else 0.0,
+                    duration=parameters.duration,
+                    rate=250.0 if channel.readout == "iq" else 8 * channel.frequency,
+                    tags={"load": str(wiring.load)},
+                )
+                session.record(step)
+
+    def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        bench, reference = records.bench, parameters.reference
+        assert bench is not None and bench.board.impedance is not None and reference is not None
+        impedance = bench.board.impedance
+        calibration = _reading(records, impedance, reference, channel)
+        size = propagate(math.hypot, *calibration)
+        if not size.value > 10 * size.sigma:
+            raise Unmeasurable(
+                "the reference load gives no signal; is the impedance channel on and the load connected?"
+            )
+
+        rows = []
+        within: dict[float, bool] = {}
+        for load in _loads(parameters):
+            if load == reference:  # it reads right by construction, which proves nothing
+                continue
+            at = network_conditions("load", load)
+            try:
+                reading = _reading(records, impedance, load, channel)
+            except Unmeasurable as reason:
+                yield from (metric.invalid(reason, at) for metric in (MAGNITUDE, PHASE, ERROR))
+                within |= {} if load.capacitance else {load.resistance: False}
+                continue
+            magnitude, phase = _calibrated(bench, impedance, reading, calibration, reference)
+            known = propagate(
+                lambda r, c: abs(_impedance(impedance, r, c)), *toleranced(bench.fixture.loads, load, "load")
+            )
+            error = magnitude / known - 1
+            yield MAGNITUDE.measured(magnitude * (known.value / known), at)
+            if impedance.readout == "iq":
+                yield PHASE.measured(phase, at)
+            yield ERROR.measured(error, at)
+            rows.append((known.value, magnitude.value, magnitude.expanded, load.capacitance))
+            if not load.capacitance:
+                within[load.resistance] = abs(error.value) + error.expanded <= parameters.tolerance
+        yield _range(bench, reference, within)
+        if rows:
+            units = {"known": "ohm", "measured": "ohm", "uncertainty": "ohm", "capacitance": "F"}
+            yield Curve("eti.loads", dict(zip(units, np.array(sorted(rows)).T, strict=True)), units)
+
+    def expected_time(self, parameters: Parameters) -> float:
+        return len(_loads(parameters)) * (2 * parameters.duration + 0.5)
+
+
+def _loads(parameters: Parameters) -> list[Network]:
+    return list(dict.fromkeys(filter(None, (parameters.reference, *(parameters.loads or ())))))
+
+
+def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float) -> complex:
+    return Network(resistance=resistance, capacitance=capacitance).impedance(channel.frequency)
+
+
+def _reading(records: Records, impedance: ImpedanceChannel, load: Network, channel: str) -> tuple[Uncertain, Uncertain]:
+    """In phase and in quadrature, in volts."""
+    taken = records.of("load", load=str(load))
+    if impedance.readout == "iq":
+        return _mean(taken[0], channel), _mean(taken[1], channel)
+    info = taken[0].info
+    fit = fit_tones(taken[0].samples(channel), info.rate, [impedance.frequency], clock_tolerance=info.clock + 1e-3)
+    return Uncertain(float(fit.amplitudes[0]), {f"noise: record @{info.name}": float(fit.sigmas[0])}), Uncertain(0.0)
+
+
+def _mean(record: Record, channel: str) -> Uncertain:
+    """A constant reading is fine here: the output is a DC level."""
+    samples = record.raw(channel)
+    if record.railed(channel):
+        record.samples(channel)
+    blocks = [block.mean() for block in np.array_split(samples, BLOCKS)]
+    noise = 1.15 * float(np.std(blocks, ddof=1)) / math.sqrt(BLOCKS)
+    code = record.info.converter.step if record.info.converter else 0.0
+    undithered = math.exp(-2 * (math.pi * float(samples.std()) / code) ** 2) * code / math.sqrt(12) if code else 0.0
+    parts = {
+        f"noise: record @{record.info.name}": noise,
+        f"instrument: resolution @{record.info.name}": undithered,
+        "instrument: digitizer zero": record.info.zero_error,
+    }
+    return Uncertain(float(samples.mean()), parts)
+
+
+def _calibrated(
+    bench: BenchSpec,
+    impedance: ImpedanceChannel,
+    reading: tuple[Uncertain, Uncertain],
+    calibration: tuple[Uncertain, Uncertain],
+    reference: Network,
+) -> tuple[Uncertain, Uncertain]:
+    """Magnitude and phase of the load alone."""
+    series = impedance.series_resistance + bench.fixture.lead_resistance
+    square = impedance.readout == "iq" and impedance.waveform == "square"
+
+    def load(i: float, q: float, reference_i: float, reference_q: float, r: float, c: float) -> complex:
+        known = _impedance(impedance, r, c)
+        ohms = complex(i, q) / complex(reference_i, reference_q) * ((demodulated(known) if square else known) + series)
+        return fundamental(ohms - series) if square else ohms - series
+
+    inputs = (*reading, *calibration, *toleranced(bench.fixture.loads, reference, "load"))
+    return propagate(lambda *x: abs(load(*x)), *inputs), propagate(
+        lambda *x: math.degrees(cmath.phase(load(*x))), *inputs
+    )
+
+
+def _range(bench: BenchSpec, reference: Network, within: dict[float, bool]) -> Finding:
+    """The largest resistor up to which every one above the reference is read within the tolerance."""
+    above = sorted(resistance for resistance in within if resistance > reference.resistance)
+    good = list(itertools.takewhile(within.__getitem__, above))
+    if not good and not any(within.values()):
+        if not within:
+            return RANGE.invalid("no resistor but the reference was tried; name more with --loads")
+        return RANGE.measured(toleranced(bench.fixture.loads, reference, "load")[0], bound="upper")
+    largest = Network(resistance=good[-1]) if good else reference
+    return RANGE.measured(toleranced(bench.fixture.loads, largest, "load")[0], bound="lower" if good == above else None)
+
+
+PROCEDURE = Eti()

@@ -1,0 +1,127 @@
+"""Auto-ranging: finds a differential amplitude well above the noise and well under compression."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.waveforms import Sine
+from instruments.wiring import Wiring
+from procedures.analysis.tones import fit_tones
+from procedures.analysis.uncertain import Unmeasurable
+from procedures.records import Record, Records, Step
+from procedures.session import Session
+
+FREQUENCY = 13.0  # in every chip's pass band, with its low harmonics clear of the mains
+FIRST_AMPLITUDE = 0.5e-3
+LARGEST_AMPLITUDE = 0.1
+CLIPPED = 0.03  # third harmonic over fundamental
+LINEAR = 1.5e-4  # likewise; a generator alone may give this much
+DIFFERENTIAL = Wiring(drive="differential")
+NO_TONE = "no tone reaches the output; is the generator connected, the chip powered, and each jumper in place?"
+
+
+@dataclass(frozen=True)
+class Level:
+    amplitude: float
+    gain: float  # rough, of the channel with the most
+    peak: float  # a safe digitizer range for that amplitude
+
+
+@dataclass(frozen=True)
+class Probe:
+    amplitude: float
+    output: float  # peak to peak, like `noise`
+    noise: float
+    third: float  # harmonic over fundamental, or zero if it is under the noise
+    clock: float
+    clock_sigma: float
+    peak: float
+
+    @property
+    def found(self) -> bool:
+        return self.output > 8 * self.noise
+
+
+def find_level(session: Session) -> Level:
+    amplitude = min(max(FIRST_AMPLITUDE, session.smallest_amplitude), session.largest_amplitude)
+    ceiling = min(LARGEST_AMPLITUDE, session.largest_amplitude)
+    cause, level = NO_TONE, None
+    for _ in range(8):
+        sine = Sine(frequency=FREQUENCY, amplitude=amplitude)
+        record = session.record(Step(purpose="level", wiring=DIFFERENTIAL, stimulus=sine, duration=0.8, rate=500.0))
+        probes, overdriven = [], False
+        for channel in session.channels:
+            try:
+                probes.append(_probe(record, channel))
+            except Unmeasurable as reason:
+                cause = str(reason)
+                overdriven |= record.clipped(channel)
+        seen = [probe for probe in probes if probe.found]
+        if overdriven or any(probe.third > CLIPPED for probe in seen):
+            cause = "the output clips at any level; check the offset, the supply and the gain jumper"
+            wanted = ceiling = amplitude / 4
+        elif seen:
+            gain = max(probe.output for probe in seen) / amplitude
+            wanted = min(ceiling, 0.4 * _swing(session, record) / gain, *map(_best_amplitude, seen))
+            level = Level(amplitude, gain, 2 * max(probe.peak for probe in seen))
+            if 0.6 < wanted / amplitude < 2:
+                return level
+            ceiling = wanted if wanted < amplitude else ceiling
+        else:
+            wanted = min(20 * amplitude, ceiling)
+        wanted = max(float(f"{wanted:.2g}") if wanted < ceiling / 1.1 else wanted, session.smallest_amplitude)
+        if wanted == amplitude:
+            break
+        amplitude = wanted
+    if level is None:
+        raise Unmeasurable(cause)
+    return level
+
+
+def best_probe(records: Records, channel: str) -> Probe:
+    """The strongest that is not clipped. It gives the board's clock, and how much the chip compresses."""
+    cause, probes = NO_TONE, []
+    for record in records.of("level"):
+        try:
+            probes.append(_probe(record, channel))
+        except Unmeasurable as reason:
+            cause = str(reason)
+    usable = [probe for probe in probes if probe.found and probe.third <= CLIPPED]
+    if not usable:
+        raise Unmeasurable(cause)
+    return max(usable, key=lambda probe: probe.output)
+
+
+def _probe(record: Record, channel: str) -> Probe:
+    def fit() -> Probe:
+        samples, stimulus = record.samples(channel), record.info.stimulus
+        assert stimulus is not None and isinstance(stimulus.waveform, Sine)
+        frequency = stimulus.waveform.frequency
+        tolerance = record.info.clock + stimulus.clock + 1e-4
+        tones = fit_tones(samples, record.info.rate, [frequency, 3 * frequency], clock_tolerance=tolerance)
+        (first, third), (noise, third_noise) = tones.amplitudes, tones.sigmas
+        return Probe(
+            amplitude=stimulus.waveform.amplitude,
+            output=2 * float(first),
+            noise=2 * float(noise),
+            third=float(third / first) if third > 3 * third_noise else 0.0,
+            clock=tones.clock,
+            clock_sigma=tones.clock_sigma,
+            peak=float(np.abs(samples).max()),
+        )
+
+    return record.remember(("probe", channel), fit)
+
+
+def _best_amplitude(probe: Probe) -> float:
+    """Noise falls as 1/A and compression, three times the third harmonic, grows as A^2; this balances them."""
+    noise = probe.noise / probe.output
+    balanced = (noise / (3 * probe.third)) ** (1 / 3) if probe.third > LINEAR else math.inf
+    return probe.amplitude * min(balanced, 6.0)
+
+
+def _swing(session: Session, record: Record) -> float:
+    converter = record.info.converter
+    span = converter.high - converter.low if converter else math.inf
+    return span if converter and converter.on_chip else min(span, session.bench.spec.board.supply or span)

@@ -1,0 +1,103 @@
+"""The largest input whose THD stays under a threshold: the search, and the figure from its records."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+from instruments.waveforms import Sine
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
+from procedures.distortion import distortion, record_until_clear, source_ratio, tone, totals
+from procedures.level import Level
+from procedures.records import Records
+from procedures.results import Bound
+from procedures.session import Session
+
+PURPOSE = "range"
+NARROW = 1.03  # a bracket this tight ends the search
+CUBIC = (1.6, 2.6)  # slopes of THD against amplitude, on log axes, that are smooth enough to interpolate
+
+
+@dataclass(frozen=True)
+class Trial:
+    amplitude: Uncertain
+    thd: Uncertain
+
+    @property
+    def resolved(self) -> bool:
+        return self.thd.value > 4 * self.thd.noise
+
+
+def search(session: Session, level: Level, frequency: float, harmonics: int, threshold: float) -> float:
+    """Follows the channel that distorts most. Returns the last amplitude tried."""
+    amplitude = min(2 * level.amplitude, session.largest_amplitude)
+    under: tuple[float, float] | None = None
+    over: tuple[float, float] | None = None
+    for _ in range(14):
+        step = tone(PURPOSE, level, frequency, amplitude, 1.0, harmonics)
+        record = record_until_clear(session, step, harmonics, threshold, 0.08, 16.0)
+        resolved = [total.value for total in totals(session, record, harmonics) if total.value > 4 * total.noise]
+        thd = max(resolved, default=1.0 if any(map(record.railed, session.channels)) else 0.0)
+        if thd < threshold:
+            under = (amplitude, max(thd, threshold / 100))
+        else:
+            over = (amplitude, thd)
+        if under and over:
+            span = over[0] / under[0]
+            if span < NARROW or (span < 1.8 and CUBIC[0] < math.log(over[1] / under[1], span) < CUBIC[1]):
+                break
+            wanted = math.sqrt(under[0] * over[0])
+        elif under:
+            wanted = min(amplitude * min(1.25 * math.sqrt(threshold / under[1]), 2.5), session.largest_amplitude)
+        else:
+            wanted = max(amplitude * max(0.8 * math.sqrt(threshold / thd), 0.25), session.smallest_amplitude)
+        wanted = min(max(float(f"{wanted:.3g}"), session.smallest_amplitude), session.largest_amplitude)
+        if math.isclose(wanted, amplitude, rel_tol=0.005):
+            break
+        amplitude = wanted
+    return under[0] if under else amplitude
+
+
+def trials(records: Records, channel: str, harmonics: int) -> list[Trial]:
+    """By rising amplitude, each from its longest record."""
+    found: dict[float, Trial] = {}
+    for record in records.of(PURPOSE):
+        stimulus = record.info.stimulus
+        assert stimulus is not None and isinstance(stimulus.waveform, Sine)
+        with contextlib.suppress(Unmeasurable):
+            thd = distortion(record, channel, harmonics).total
+            size = stimulus.waveform.amplitude
+            thd = Uncertain(thd.value, {f"noise: record @{record.info.name}": thd.noise})
+            thd = thd.plus("instrument: source distortion", source_ratio(record) / 2)
+            found[size] = Trial(Uncertain.relative(size, stimulus.errors), thd)
+    return [found[size] for size in sorted(found)]
+
+
+def linear_range(found: list[Trial], threshold: float) -> tuple[Uncertain, Bound | None]:
+    if not found:
+        raise Unmeasurable("no amplitude gave a tone to judge")
+    source = 2 * found[0].thd.without_noise().sigma
+    if source > 0.7 * threshold:
+        raise Unmeasurable("the source may distort as much as the threshold; calibrate the bench, or raise --threshold")
+    first_over = next((i for i, trial in enumerate(found) if trial.thd.value >= threshold and trial.resolved), None)
+    if first_over is None:
+        clear = [trial for trial in found if trial.thd.value + 2 * trial.thd.noise < threshold]
+        if not clear:
+            raise Unmeasurable("noise hides harmonics at the threshold; raise --threshold")
+        return clear[-1].amplitude, "lower"
+    over = found[first_over]
+    if first_over == 0:
+        return over.amplitude, "upper"
+    under = found[first_over - 1]
+    span = math.log(over.amplitude.value / under.amplitude.value)
+    slope = math.log(over.thd.value / max(under.thd.value, threshold / 100)) / span
+    if span > math.log(1.1) and (not under.resolved or CUBIC[0] / 1.3 < slope < CUBIC[1] * 1.3):
+        # A smooth, cubic curve: the stronger of the two records tells the most about it.
+        estimate = over.amplitude * (threshold / over.thd) ** 0.5
+        reach = math.log(over.amplitude.value / estimate.value)
+        bend = abs(1 - 2 / slope) if under.resolved else 0.3
+        return estimate.plus("model: interpolation", rectangular(bend * reach * estimate.value)), None
+    floored = under.thd if under.thd.value > threshold / 100 else Uncertain(threshold / 100)
+    share = propagate(lambda low, high: (threshold - low) / (high - low), floored, over.thd)
+    share = Uncertain(min(max(share.value, 0.0), 1.0), share.parts)
+    estimate = under.amplitude + (over.amplitude - under.amplitude) * share
+    return estimate.plus("model: interpolation", rectangular(span / 2 * estimate.value)), None

@@ -1,0 +1,57 @@
+"""Tells when a chip has recovered from power-up or from a large step, without knowing its gain or its rails."""
+
+import numpy as np
+
+from instruments.bench import Bench
+from instruments.roles import Request, Trace
+
+GLANCE = 0.1  # seconds
+RATE = 500.0
+STILL = 0.02  # of the supply, a second
+
+
+class Readiness:
+    """A railed amplifier is far quieter than a working one, and one that is recovering moves."""
+
+    def __init__(self, bench: Bench, channels: tuple[str, ...]) -> None:
+        self._bench = bench
+        self._channels = channels
+        self._rest: list[tuple[float, float]] | None = None  # level and noise of each channel
+
+    @property
+    def knows_rest(self) -> bool:
+        return self._rest is not None
+
+    def learn_rest(self, output: str) -> None:
+        if output == "signal":
+            self._rest = [(level, noise) for level, _, noise in _describe(self._glance())]
+
+    def is_ready(self) -> bool:
+        trace = self._glance()
+        converter = trace.converter
+        span = (converter.high - converter.low) if converter.on_chip else self._bench.spec.board.supply or 3.3
+        for (level, slope, noise), (rest, rest_noise) in zip(_describe(trace), self._rest or [], strict=False):
+            away = abs(level - rest) > 0.05 * span
+            railed = not converter.low < level < converter.high
+            if (away and (railed or noise < 0.3 * rest_noise)) or abs(slope) > STILL * span + 20 * noise:
+                return False
+        return True
+
+    def wait(self, longest: float) -> None:
+        """Gives up in silence: the step that follows then finds the output railed, and says so."""
+        clock = self._bench.clock
+        started = clock.now()
+        while (waited := clock.now() - started) < longest:
+            clock.sleep(0.2 * waited)
+            if self.is_ready():
+                return
+
+    def _glance(self) -> Trace:
+        return self._bench.board.acquire(Request(GLANCE, RATE, channels=self._channels))
+
+
+def _describe(trace: Trace) -> list[tuple[float, float, float]]:
+    """Level, slope a second and sample-to-sample noise of each channel."""
+    samples = np.clip(trace.samples, trace.converter.low, trace.converter.high)
+    times = (np.arange(samples.shape[1]) - (samples.shape[1] - 1) / 2) / trace.rate
+    return [(row.mean(), row @ times / (times @ times), np.diff(row).std()) for row in samples]

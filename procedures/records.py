@@ -1,0 +1,172 @@
+"""A step says what to set up and record. A record is its outcome, and holds all that an analysis needs."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from instruments.quantities import Spec
+from instruments.roles import Converter
+from instruments.spec import BenchSpec
+from instruments.waveforms import Waveform
+from instruments.wiring import Wiring
+from procedures.analysis.tones import Real
+from procedures.analysis.uncertain import Unmeasurable
+
+T = TypeVar("T")
+
+
+class Corner(Spec, frozen=True, kw_only=True):
+    """Conditions under which a whole procedure runs. What is left out stays at the board's default."""
+
+    modes: dict[str, str] = {}
+    offset: float | None = None
+    supply: float | None = None
+    temperature: float | None = None
+    soak: float = 0.0  # seconds at the temperature before measuring
+
+    def at(self) -> dict[str, float | str]:
+        numbers = {"offset": self.offset, "supply": self.supply, "temperature": self.temperature}
+        return {**self.modes, **{name: value for name, value in numbers.items() if value is not None}}
+
+
+class Event(Spec, frozen=True, kw_only=True):
+    """A change `time` seconds into a record."""
+
+    time: float
+    stimulus: Waveform | None = None
+    wiring: Wiring | None = None
+    modes: dict[str, str] = {}
+    powered: bool | None = None
+
+
+class Step(Spec, frozen=True, kw_only=True):
+    """The whole state of the bench for one record, so that it can be repeated after a fault or a crash.
+
+    Equal steps are measured once in a run and shared; `repeat` tells apart those that must not be.
+    """
+
+    purpose: str
+    duration: float
+    rate: float = 1000.0
+    wiring: Wiring = Wiring()
+    stimulus: Waveform | None = None  # at the chip's input; the session picks the attenuator
+    fixed_attenuator: bool = False  # unless this is set
+    current: float | None = None  # from the current source
+    settle: float = 0.0
+    peak: float | None = None  # the largest output expected, for the digitizer's range
+    read: Literal["board", "digitizer", "supply"] = "board"
+    output: str = "signal"
+    modes: dict[str, str] = {}
+    powered: bool = True
+    supply: float | None = None
+    temperature: float | None = None
+    soak: float = 0.0
+    events: tuple[Event, ...] = ()
+    tags: dict[str, float | str] = {}
+    repeat: int = 0
+
+
+class Delivered(Spec, frozen=True, kw_only=True):
+    """A stimulus at the head of the series networks, from the generator's read-back."""
+
+    waveform: Waveform
+    errors: dict[str, float] = {}  # relative standard uncertainty of its size, by source
+    distortion: float = -200.0  # dBc, at worst
+    clock: float = 0.0  # tolerance
+
+
+class RecordInfo(Spec, frozen=True, kw_only=True):
+    name: str
+    step: Step
+    channels: tuple[str, ...]
+    rate: float
+    unit: str = "V"
+    converter: Converter | None = None
+    errors: dict[str, float] = {}  # relative standard uncertainty of the samples' scale, by source
+    zero_error: float = 0.0  # standard uncertainty of their zero
+    clock: float = 0.0  # tolerance of the rate
+    stimulus: Delivered | None = None
+    event_stimuli: tuple[Delivered | None, ...] = ()
+    marks: tuple[float, ...] = ()  # about when each event happened
+    nominal_gain: float | None = None  # stated by the user or the board, for when no generator can measure it
+    current: float | None = None  # as read back, like the next two
+    supply: float | None = None
+    temperature: float | None = None
+    time: float = 0.0  # on the bench's clock
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    info: RecordInfo
+    count: int  # samples in a channel
+    row: Callable[[int], Real]  # a function, so that a long run need not be in memory
+    _remembered: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @staticmethod
+    def of(info: RecordInfo, samples: Real) -> "Record":
+        return Record(info, samples.shape[1], samples.__getitem__)
+
+    @property
+    def step(self) -> Step:
+        return self.info.step
+
+    @property
+    def duration(self) -> float:
+        return self.count / self.info.rate
+
+    def raw(self, channel: str) -> Real:
+        """A record of the bench itself, such as the supply's current, has one row for all channels."""
+        return self.row(self.info.channels.index(channel) if self.step.read == "board" else 0)
+
+    def railed(self, channel: str) -> bool:
+        samples, converter = self.raw(channel), self.info.converter
+        if not np.isfinite(samples).all():
+            return True
+        return converter is not None and bool(samples.max() >= converter.high or samples.min() <= converter.low)
+
+    def clipped(self, channel: str) -> bool:
+        """At a rail for part of the time, which a smaller signal would cure."""
+        return self.railed(channel) and bool(self.raw(channel).min() < self.raw(channel).max())
+
+    def samples(self, channel: str) -> Real:
+        """Raises Unmeasurable for a record that is no measurement."""
+        samples = self.raw(channel)
+        if not np.isfinite(samples).all():
+            raise Unmeasurable("the record holds overload readings; the output is beyond the digitizer's range")
+        if self.railed(channel):
+            raise Unmeasurable("the output is clipped or at its rail; check the level, the offset and the gain jumper")
+        if len(samples) > 8 and samples.min() == samples.max():
+            cause = "all zeros; is the chip powered and the channel on" if samples[0] == 0 else "stuck; is it railed"
+            raise Unmeasurable(f"the channel is {cause}?")
+        return samples
+
+    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """So that a fit made to range the stimulus is not made again by the analysis."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        value: T = self._remembered[key]
+        return value
+
+
+class Records:
+    """The records of one procedure, in the order in which it asked for them."""
+
+    def __init__(self, records: Iterable[Record], bench: BenchSpec | None = None) -> None:
+        self._records = list(records)
+        self.bench = bench  # None for a waveform that something else captured
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self._records)
+
+    def of(self, purpose: str, **tags: float | str) -> list[Record]:
+        return [
+            record
+            for record in self._records
+            if record.step.purpose == purpose and all(record.step.tags.get(k) == v for k, v in tags.items())
+        ]
+
+    @property
+    def mains(self) -> tuple[float, ...]:
+        return (self.bench.mains,) if self.bench and self.bench.mains else (50.0, 60.0)

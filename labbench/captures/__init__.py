@@ -1,0 +1,1 @@
+"""Waveform files that other tools wrote."""

@@ -1,0 +1,90 @@
+"""The command line: finds the commands, and turns every error into one message and an exit code."""
+
+import contextlib
+import importlib
+import io
+import json
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from instruments.errors import LabbenchError, UsageError
+from labbench import commands
+from labbench.version import __version__
+
+DEBUG_VARIABLE = "LABBENCH_DEBUG"
+FIRST_IN_HELP = ("run", "resume", "show", "judge", "reanalyze", "inspect", "analyze", "report")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"labbench {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
+) -> None:
+    """Characterize biopotential analog front ends: measure, store, judge.
+
+    Try `labbench run cmrr`; with no bench set up it uses the simulated one.
+    """
+
+
+def make_app() -> typer.Typer:
+    # Plain help, since Rich's takes longer to import than the rest of the command.
+    app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
+    app.callback()(_root)
+    found = [module.name for module in pkgutil.iter_modules(commands.__path__) if not module.name.startswith("_")]
+    for name in sorted(found, key=lambda name: (*FIRST_IN_HELP, name).index(name)):
+        importlib.import_module(f"labbench.commands.{name}").register(app)
+    return app
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Runs one command, and returns its exit code."""
+    try:
+        code = typer.main.get_command(make_app()).main(list(arguments), "labbench", standalone_mode=False)
+        return code if isinstance(code, int) else 0
+    except typer.TyperException as error:
+        return _report(_usage_message(error), 2, arguments)
+    except (KeyboardInterrupt, typer.Abort):
+        return _report("Interrupted.", 130, arguments, "aborted")
+    except Exception as error:
+        if "--debug" in arguments or os.environ.get(DEBUG_VARIABLE):
+            raise
+        if isinstance(error, LabbenchError):
+            return _report(str(error), 2 if isinstance(error, UsageError) else 3, arguments)
+        if isinstance(error, OSError):
+            return _report(f"{error}. Check the file, the disk or the pipe.", 3, arguments)
+        return _report(f"labbench has a bug: {error!r}. Run `labbench --debug ...` for the traceback.", 3, arguments)
+
+
+def _usage_message(error: Exception) -> str:
+    message = getattr(error, "format_message", error.__str__)()
+    context = getattr(error, "ctx", None)
+    return message if context is None or "Usage:" in message else f"{message} See `{context.command_path} --help`."
+
+
+def _report(message: str, code: int, arguments: Sequence[str], verdict: str = "error") -> int:
+    with contextlib.suppress(OSError):
+        print(message if message.startswith("Usage:") else f"Error: {message}", file=sys.stderr)
+        if "--json" in arguments:
+            print(json.dumps({"schema": 1, "verdict": verdict, "error": message}), flush=True)
+    return code
+
+
+def main() -> None:
+    # Our matrices are small: a pool of BLAS threads costs more to start than it saves.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(invoke(sys.argv[1:]))

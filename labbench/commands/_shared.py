@@ -1,0 +1,89 @@
+"""Options and helpers that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from labbench.runs import Run
+    from procedures.procedure import Procedure
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+BenchFile = Annotated[
+    Path | None, typer.Option("--bench", metavar="FILE", help="Bench file; else $LABBENCH_BENCH, else ./bench.toml.")
+]
+Sim = Annotated[str | None, typer.Option("--sim", metavar="CHIP", help="Simulate a shipped chip or a chip file.")]
+Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Which simulated part; 0 is the nominal one.")]
+LimitsName = Annotated[str | None, typer.Option("--limits", metavar="NAME|FILE|none", help="Limits to judge by.")]
+Serial = Annotated[str | None, typer.Option("--serial", metavar="TEXT", help="The part's serial.")]
+Lot = Annotated[str | None, typer.Option("--lot", metavar="TEXT", help="The part's lot.")]
+OperatorName = Annotated[str | None, typer.Option("--operator", metavar="TEXT", help="Who ran it.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the run's file goes.")]
+Budget = Annotated[bool, typer.Option("--budget", help="List the parts of each uncertainty, largest first.")]
+
+
+def conclude(run: "Run", *, as_json: bool, budget: bool = False) -> NoReturn:
+    """Prints a run, and exits with its verdict's code."""
+    from labbench.verdicts import EXIT_CODES
+
+    present(run, as_json=as_json, budget=budget)
+    raise typer.Exit(EXIT_CODES[run.judgement().verdict])
+
+
+def present(run: "Run", *, as_json: bool, budget: bool = False) -> None:
+    if as_json:
+        from labbench.output.json_output import print_json, run_document
+
+        print_json(run_document(run, run.judgement()))
+    else:
+        from labbench.output.terminal import print_run
+
+        print_run(run, run.judgement(), budget=budget)
+
+
+def procedure_options(procedure: "Procedure[Any]", *, offline: bool = False) -> list[inspect.Parameter]:
+    """A procedure's parameters as options that take text."""
+    from labbench.parameters import describe_defaults
+    from procedures.procedure import options
+
+    defaults = describe_defaults(procedure)
+    return [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[
+                str | None,
+                typer.Option(
+                    f"--{name.replace('_', '-')}",
+                    metavar=option.unit or "VALUE",
+                    help=f"{option.help}.  [default: {defaults[name]}]",
+                    show_default=False,
+                ),
+            ],
+        )
+        for name, option in options(procedure.parameters).items()
+        if option.offline or not offline
+    ]
+
+
+def make_command(name: str, help: str, action: Callable[..., None], parameters: list[inspect.Parameter]) -> Any:
+    """A command whose options are known only at run time."""
+
+    def callback(**values: Any) -> None:
+        action(**values)
+
+    callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
+    app.command(name, help=help)(callback)
+    return typer.main.get_command(app)
+
+
+def keyword_parameters(kind: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The fields of a dataclass of options."""
+    parameters = inspect.signature(kind).parameters.values()
+    return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]

@@ -1,0 +1,52 @@
+"""labbench list procedures|chips|limits|plans|instruments"""
+
+from typing import Annotated, Literal
+
+import typer
+
+from labbench.commands import _shared as shared
+
+Topic = Literal["procedures", "chips", "limits", "plans", "instruments"]
+
+
+def listing(topic: Annotated[Topic, typer.Argument()], as_json: shared.Json = False) -> None:
+    """List what ships: procedures, chips, limits, plans or instruments."""
+    from rich.table import Table
+
+    from labbench.output.json_output import print_json
+    from labbench.output.terminal import console
+
+    entries = _entries(topic)
+    if as_json:
+        print_json({topic: entries})
+        return
+    table = Table.grid(padding=(0, 2))
+    for entry in entries:
+        table.add_row(*(text for text in entry.values() if isinstance(text, str)))
+    console().print(table)
+
+
+def _entries(topic: Topic) -> list[dict[str, object]]:
+    from labbench.files.shipped import shipped
+    from labbench.files.typed import read_toml
+
+    if topic == "procedures":
+        from procedures import catalog
+
+        return [
+            {"name": name, "description": procedure.summary, "metrics": [metric.name for metric in procedure.metrics]}
+            for name, procedure in catalog.everything().items()
+        ]
+    if topic == "instruments":
+        from instruments.boards import KINDS
+        from instruments.drivers import DRIVERS
+
+        drivers = [(entry.model, entry.role, entry.description) for entry in DRIVERS]
+        boards = [(kind, "board", description) for kind, description in KINDS.items()]
+        return [{"name": name, "role": role, "description": text} for name, role, text in drivers + boards]
+    files = shipped(topic.removesuffix("s")).items()
+    return [{"name": name, "description": read_toml(path).get("description", "")} for name, path in files]
+
+
+def register(app: typer.Typer) -> None:
+    app.command("list")(listing)

@@ -1,0 +1,87 @@
+"""labbench run PROCEDURE | all"""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from labbench.commands import _shared as shared
+
+if TYPE_CHECKING:
+    from labbench.planning import Request
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What every `run` takes, beside the procedure's own parameters."""
+
+    bench: shared.BenchFile = None
+    sim: shared.Sim = None
+    seed: shared.Seed = None
+    limits: shared.LimitsName = None
+    channels: Annotated[str | None, typer.Option("--channels", metavar="1,2|all", help="Which to measure.")] = None
+    serial: shared.Serial = None
+    lot: shared.Lot = None
+    operator: shared.OperatorName = None
+    out: shared.Out = Path("results")
+    as_json: shared.Json = False
+
+
+class _Procedures(TyperGroup):
+    """Builds only the command that is asked for, since each needs its procedure imported."""
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        from procedures import catalog
+
+        return ["all", *catalog.everything()]
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        from labbench.parameters import parse_parameters
+        from labbench.planning import Request
+        from procedures import catalog
+
+        common = shared.keyword_parameters(Options)
+        if cmd_name == "all":
+            summary = "Every procedure that this bench and this chip can do."
+            return shared.make_command("all", summary, lambda **values: _start("all", None, Options(**values)), common)
+        procedure = catalog.find(cmd_name)
+
+        def start(**values: Any) -> None:
+            options = Options(**{parameter.name: values.pop(parameter.name) for parameter in common})
+            _start(cmd_name, [Request(procedure, parse_parameters(procedure, values))], options)
+
+        return shared.make_command(
+            cmd_name, f"{procedure.summary}.", start, shared.procedure_options(procedure) + common
+        )
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(cls=_Procedures, rich_markup_mode=None, no_args_is_help=True, help="Measure, store and judge.")
+    app.add_typer(group, name="run")
+
+
+def _start(name: str, requests: "Sequence[Request] | None", options: Options) -> None:
+    from labbench.jobs import Labels
+    from labbench.running import RunOptions, run_on
+    from labbench.stations import choose_station
+
+    station = choose_station(options.bench, options.sim, options.seed, real_part=options.serial is not None)
+    labels = Labels(options.serial, options.lot, options.operator)
+    with contextlib.ExitStack() as stack:
+        watcher = None
+        if sys.stderr.isatty():
+            from labbench.output.progress import ProgressBar
+
+            watcher = stack.enter_context(ProgressBar())
+        run = run_on(
+            station, name, requests, RunOptions(options.limits, options.channels, labels, options.out), watcher
+        )
+    if run.progress.status == "aborted":
+        shared.present(run, as_json=options.as_json)
+        raise typer.Exit(130)
+    shared.conclude(run, as_json=options.as_json)

@@ -1,0 +1,104 @@
+"""Everything about a run that is settled before an instrument is touched. Any error here is a UsageError."""
+
+import datetime
+import platform
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from instruments.bench import Bench
+from instruments.errors import UsageError, nearest
+from labbench.files.limit_files import load_limits
+from labbench.limits import Limits
+from labbench.planning import Request, everything_possible, plan
+from labbench.runs import Header
+from labbench.stations import Station
+from labbench.version import __version__
+
+LONGEST_LABEL = 1000
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Kept exactly as typed."""
+
+    serial: str | None = None
+    lot: str | None = None
+    operator: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, text in vars(self).items():
+            if text and (len(text) > LONGEST_LABEL or any("\ud800" <= character <= "\udfff" for character in text)):
+                raise UsageError(f"--{name} is not valid text of at most {LONGEST_LABEL} characters. Type it again.")
+
+
+def now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds")
+
+
+def new_header(name: str, labels: Labels, **fields: Any) -> Header:
+    return Header(
+        id=uuid.uuid4().hex,
+        name=name,
+        started=now(),
+        software=f"labbench {__version__}",
+        station=platform.node(),
+        **vars(labels),
+        **fields,
+    )
+
+
+def choose_limits(given: str | Path | None, station: Station) -> Limits | None:
+    name, folder = (station.spec.limits, station.folder) if given is None else (given, Path())
+    return None if name is None or name == "none" else load_limits(name, folder)
+
+
+def choose_channels(given: str | Sequence[str | int] | None, bench: Bench) -> tuple[str, ...]:
+    written = bench.spec.channels if given is None else given.split(",") if isinstance(given, str) else given
+    names = tuple(dict.fromkeys(str(name).strip() for name in written))
+    if names == ("all",):
+        return bench.board.channels
+    for name in names or ("",):
+        if name not in bench.board.channels:
+            raise UsageError(f"The board has no channel '{name}'. {nearest(name, bench.board.channels)}")
+    return names
+
+
+def prepare(
+    name: str,
+    requests: Sequence[Request] | None,
+    station: Station,
+    bench: Bench,
+    limits: Limits | None,
+    channels: tuple[str, ...],
+    labels: Labels,
+) -> Header:
+    """With no `requests`, everything that the bench can do."""
+    left_out: dict[str, str] = {}
+    if requests is None:
+        requests, left_out = everything_possible(bench)
+        for limit in limits.entries if limits else ():
+            if limit.procedure in left_out:
+                raise UsageError(
+                    f"{limit.origin} needs {limit.procedure}, which cannot run here: {left_out[limit.procedure]} "
+                    "Use limits without it, or run the procedures one by one."
+                )
+        if not requests:
+            raise UsageError("This bench can run no procedure. " + " ".join(left_out.values()))
+    return new_header(
+        name,
+        labels,
+        simulated=station.spec.simulation is not None,
+        channels=channels,
+        tasks=tuple(request.task() for request in plan(requests, bench, limits)),
+        left_out=left_out,
+        limits=limits,
+        bench=bench.spec,
+        bench_file=station.text,
+        bench_path=str(station.path.absolute()) if station.path else None,
+        chip=msgspec.to_builtins(station.simulator.circuit.chip) if station.simulator else None,
+    )

@@ -1,0 +1,42 @@
+"""Limits as they are judged and stored: plain SI floats."""
+
+import math
+from typing import Literal
+
+from instruments.quantities import Spec
+from procedures.networks import CAPACITOR_KEYS
+from procedures.results import Conditions, Result
+
+
+class Limit(Spec, frozen=True, kw_only=True):
+    metric: str
+    at: Conditions = {}
+    min: float | None = None
+    max: float | None = None
+    unit: str = ""
+    number: int | None = None  # the test's number in a production log
+    bin: int | None = None  # where a part that fails it goes
+    note: str = ""
+    origin: str = ""  # the file and the entry, for messages
+
+    @property
+    def procedure(self) -> str:
+        return self.metric.partition(".")[0]
+
+    def matches(self, result: Result) -> bool:
+        """A condition left out matches every point."""
+        known = dict.fromkeys(CAPACITOR_KEYS.values(), 0.0) | result.at | {"channel": result.channel}
+        return self.metric == result.metric and all(same(value, known.get(key)) for key, value in self.at.items())
+
+
+class Limits(Spec, frozen=True, kw_only=True):
+    name: str
+    description: str = ""
+    rule: Literal["guarded", "simple"] = "guarded"
+    entries: tuple[Limit, ...] = ()
+
+
+def same(a: object, b: object) -> bool:
+    if isinstance(a, int | float) and isinstance(b, int | float):
+        return math.isclose(a, b, rel_tol=1e-6)
+    return a == b

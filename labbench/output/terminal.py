@@ -1,0 +1,97 @@
+"""A run on the screen. Users' text is never read as markup."""
+
+import sys
+from collections import Counter
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from labbench.output.wording import conditions_text, limit_text, margin_text, measured_text
+from labbench.runs import Run
+from labbench.units import format_quantity
+from labbench.verdicts import Judgement
+
+STYLES = {"pass": "green", "unjudged": "", "marginal": "yellow"}
+PIPE_WIDTH = 160
+
+
+def console(*, stderr: bool = False) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    width = None if stream.isatty() else PIPE_WIDTH
+    return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a serial cannot move the cursor."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:
+    screen, header = console(), run.header
+    labels = {"serial": header.serial, "lot": header.lot, "operator": header.operator, "from": header.imported}
+    title = Text(printable("  ".join([header.name, *(f"{k} {v}" for k, v in labels.items() if v)])), "bold")
+    if header.simulated:
+        chip = header.bench.simulation if header.bench else None
+        title.append(printable(f"  SIMULATED {chip.chip}, seed {chip.seed}") if chip else "  SIMULATED", "bold yellow")
+    screen.print(title)
+    if judgement.results:
+        screen.print(_table(judgement, len(header.channels) > 1, budget, screen))
+    for note in _notes(run, judgement):
+        screen.print(printable(note), style="yellow", soft_wrap=True)
+    screen.print(_summary(run, judgement), soft_wrap=True)
+    if run.path:
+        screen.print(printable(str(run.path)), soft_wrap=True)
+
+
+def _table(judgement: Judgement, with_channel: bool, budget: bool, screen: Console) -> Table:
+    judged_any = any(judged.limits for judged in judgement.results)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=screen.width < 110)
+    table.add_column("Metric", no_wrap=not budget)
+    for heading in ["Ch"] * with_channel + ["Conditions"]:
+        table.add_column(heading, overflow="fold")
+    for heading in ["Measured"] + ["Limit", "Margin", "Verdict"] * judged_any:
+        table.add_column(
+            heading,
+            justify="left" if heading == "Verdict" else "right",
+            no_wrap=heading in ("Measured", "Verdict"),
+            overflow="fold",
+        )
+    plus_minus = "\u00b1" if screen.encoding.startswith("utf") else "+-"
+    for judged in judgement.results:
+        result = judged.result
+        cells = [result.metric, *[result.channel] * with_channel, conditions_text(result)]
+        cells += [measured_text(result, plus_minus), *[limit_text(judged), margin_text(judged)] * judged_any]
+        verdict = Text(judged.verdict if judged.limits else "", STYLES.get(judged.verdict, "bold red"))
+        table.add_row(*map(printable, cells), *[verdict] * judged_any)
+        for source, part in result.budget.items() if budget else ():
+            size = f"{plus_minus} {format_quantity(part, result.unit, 2)}"
+            table.add_row("", *[""] * with_channel, printable(source), size, style="dim")
+    return table
+
+
+def _notes(run: Run, judgement: Judgement) -> list[str]:
+    reasons: dict[str, dict[str, None]] = {}
+    for judged in judgement.results:
+        if judged.result.invalid:
+            reasons.setdefault(judged.result.invalid, {})[judged.result.metric] = None
+    notes = [f"Invalid ({', '.join(metrics)}): {reason}" for reason, metrics in reasons.items()]
+    notes += [f"Left out {name}: {reason}" for name, reason in run.header.left_out.items()]
+    notes += [f"Warning: {warning}" for warning in run.warnings]
+    if run.progress.error:
+        notes.append(f"Error: {run.progress.error}")
+    if len(run.outcomes) < len(run.header.tasks):
+        notes.append(f"Finished {len(run.outcomes)} of {len(run.header.tasks)} tasks and {len(run.records)} records.")
+    return notes
+
+
+def _summary(run: Run, judgement: Judgement) -> Text:
+    counts = Counter(judged.verdict for judged in judgement.results if judged.limits)
+    parts = [f"{count} {verdict}" for verdict, count in counts.items()] or ["no limits applied"]
+    if judgement.limits_not_run:
+        parts.append(f"{judgement.limits_not_run} limits of other procedures not run")
+    if not run.header.imported:
+        parts.append(f"bench time {run.progress.bench_time:.1f} s")
+    verdict = judgement.verdict.upper() + " (SIMULATED)" * run.header.simulated
+    return Text.assemble((verdict, f"bold {STYLES.get(judgement.verdict, 'red')}"), "  " + ", ".join(parts))

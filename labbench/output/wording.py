@@ -1,0 +1,48 @@
+"""A result's conditions, value and limits as text."""
+
+import contextlib
+
+from instruments.errors import UsageError
+from instruments.wiring import Network
+from labbench.files.limit_files import CORNER_UNITS, condition_units, find_metric
+from labbench.units import format_measured, format_quantity
+from labbench.verdicts import Judged
+from procedures.networks import CAPACITOR_KEYS
+from procedures.results import Result
+
+
+def conditions_text(result: Result) -> str:
+    units = CORNER_UNITS
+    with contextlib.suppress(UsageError):  # a user's own procedure need not be installed to show its run
+        units = condition_units(find_metric(result.metric))
+    at, words = dict(result.at), []
+    if isinstance(low := at.get("low"), float) and isinstance(high := at.get("high"), float):
+        words.append(f"{low:g}-{high:g} Hz")
+        del at["low"], at["high"]
+    for key, value in at.items():
+        if isinstance(value, str):
+            words.append(f"{key} {value}")
+        elif key in CAPACITOR_KEYS:
+            words.append(f"{key} {Network(resistance=value, capacitance=float(at.get(CAPACITOR_KEYS[key], 0)))}")
+        elif key not in CAPACITOR_KEYS.values():
+            text = format_quantity(value, units.get(key, ""))
+            words.append(text if key in ("frequency", "amplitude", "temperature") else f"{key} {text}")
+    return ", ".join(words)
+
+
+def measured_text(result: Result, plus_minus: str = "+-") -> str:
+    if result.value is None:
+        return "invalid"
+    if result.bound:
+        return f"{'>' if result.bound == 'lower' else '<'} {format_quantity(result.value, result.unit)}"
+    return format_measured(result.value, result.uncertainty or 0.0, result.unit, plus_minus)
+
+
+def limit_text(judged: Judged) -> str:
+    low, high = (None if x is None else format_quantity(x, judged.result.unit, 6) for x in (judged.min, judged.max))
+    return f"{low} to {high}" if low and high else f">= {low}" if low else f"<= {high}" if high else ""
+
+
+def margin_text(judged: Judged) -> str:
+    margin = judged.margin
+    return "" if margin is None else "+" * (margin > 0) + format_quantity(margin, judged.result.unit, 3)

@@ -1,0 +1,196 @@
+"""From what was asked to what is measured: adds each point that the limits name, and checks it against the bench."""
+
+import dataclasses
+import difflib
+import itertools
+import typing
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from instruments.bench import Bench
+from instruments.errors import UsageError, nearest
+from instruments.fixture import connections
+from instruments.spec import BoardSpec
+from instruments.wiring import Network
+from labbench.files.limit_files import CORNER_UNITS, condition_units, find_metric
+from labbench.limits import Limit, Limits, same
+from labbench.parameters import parse_value, plain_type
+from labbench.runs import Task
+from procedures import catalog
+from procedures.networks import CAPACITOR_KEYS
+from procedures.procedure import Procedure, Unsupported, options
+from procedures.records import Corner
+from procedures.session import check_level
+
+
+@dataclass(frozen=True)
+class Request:
+    """One procedure, with its parameters, in one corner."""
+
+    procedure: Procedure[Any]
+    parameters: Any
+    corner: Corner = dataclasses.field(default_factory=Corner)
+
+    def task(self) -> Task:
+        return Task(procedure=self.procedure.name, parameters=msgspec.to_builtins(self.parameters), corner=self.corner)
+
+
+def everything_possible(bench: Bench) -> tuple[list[Request], dict[str, str]]:
+    """For `run all`: the requests, and why each other procedure is left out."""
+    requests, left_out = [], {}
+    for name, procedure in catalog.everything().items():
+        request = Request(procedure, procedure.parameters())
+        try:
+            check(_resolved(request, bench), bench)
+            requests.append(request)
+        except UsageError as reason:
+            left_out[name] = str(reason)
+    return requests, left_out
+
+
+def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None) -> list[Request]:
+    board = bench.spec.board
+    planned = [variant for request in requests for variant in _compared(_resolved(request, bench), board)]
+    if limits:
+        check_limits(limits, {request.procedure.name for request in planned}, board)
+        for limit in limits.entries:
+            planned = _with_limit(planned, limit, board)
+        for limit in limits.entries:  # again, so that a sweep's points reach the variants that later limits added
+            planned = _with_limit(planned, limit, board)
+    for request in planned:
+        check(request, bench)
+    return planned
+
+
+def check(request: Request, bench: Bench) -> None:
+    procedure, corner, board = request.procedure, request.corner, bench.spec.board
+    roles = {*procedure.needs, *["supply"] * bool(corner.supply), *["chamber"] * (corner.temperature is not None)}
+    for role in sorted(roles):
+        if getattr(bench, role) is None:
+            raise Unsupported(f"{procedure.name} needs a [{role}], and the bench file has none.")
+    procedure.check(bench, request.parameters)
+    for name, value in corner.modes.items():
+        check_mode(board, name, value)
+    if corner.supply and not 0 < corner.supply <= (board.max_supply or board.supply or 0.0) * (1 + 1e-9):
+        raise UsageError(
+            f"A supply of {corner.supply:g} V is beyond the board's. If it is safe, set [board] max_supply."
+        )
+    check_level(board, 0.0, corner.offset or 0.0)
+    for wiring in procedure.wirings(bench, request.parameters):
+        connections(bench.spec, replace(wiring, offset=wiring.offset or corner.offset or 0.0), {}, "signal")
+
+
+def check_mode(board: BoardSpec, name: str, value: str) -> None:
+    if name not in board.modes:
+        raise UsageError(f"The board has no mode '{name}'. {nearest(name, board.modes)}")
+    if value not in board.modes[name].settings:
+        raise UsageError(
+            f"The board's mode {name} has no setting '{value}'. {nearest(value, board.modes[name].settings)}"
+        )
+
+
+def check_limits(limits: Limits, procedures: Iterable[str], board: BoardSpec | None) -> None:
+    """What only the run can tell: that the file judges something in it, and that its modes are the board's."""
+    running = set(procedures)
+    modes = board.modes if board else {}
+    for limit in limits.entries:
+        conditions = [*condition_units(find_metric(limit.metric)), "channel"]
+        for key in limit.at.keys() - conditions:
+            where = f"{limit.origin} ({limit.metric})"
+            if key in modes and board:
+                try:
+                    check_mode(board, key, str(limit.at[key]))
+                except UsageError as error:
+                    raise UsageError(f"{where}: {error}") from None
+            # A limit that is not run may be meant for another board's mode, but not be a misspelt condition.
+            elif limit.procedure in running or difflib.get_close_matches(key, [*conditions, *modes], cutoff=0.6):
+                raise UsageError(f"{where}: unknown key '{key}' in `at`. {nearest(key, [*conditions, *modes])}")
+    if not any(limit.procedure in running for limit in limits.entries):
+        judged = ", ".join(dict.fromkeys(limit.procedure for limit in limits.entries))
+        raise UsageError(
+            f"The limits '{limits.name}' judge nothing in this run: they are for {judged}. "
+            f"Add a limit for {', '.join(sorted(running))}, or use --limits none."
+        )
+
+
+def _resolved(request: Request, bench: Bench) -> Request:
+    return dataclasses.replace(request, parameters=request.procedure.resolve(bench, request.parameters))
+
+
+def _compared(request: Request, board: BoardSpec) -> list[Request]:
+    names = [n for n in request.procedure.compared_modes if n in board.modes and n not in request.corner.modes]
+    return [
+        _in_corner(request, dict(zip(names, values, strict=True)))
+        for values in itertools.product(*(board.modes[name].settings for name in names))
+    ]
+
+
+def _in_corner(request: Request, at: dict[str, Any]) -> Request:
+    numbers = {key: value for key, value in at.items() if key in CORNER_UNITS}
+    modes = request.corner.modes | {key: value for key, value in at.items() if key not in CORNER_UNITS}
+    return dataclasses.replace(request, corner=replace(request.corner, modes=modes, **numbers))
+
+
+def _with_limit(planned: list[Request], limit: Limit, board: BoardSpec) -> list[Request]:
+    own = [request for request in planned if request.procedure.name == limit.procedure]
+    if not own:
+        return planned
+    conditions = {*find_metric(limit.metric).conditions, "channel"}
+    corner = {key: value for key, value in limit.at.items() if key not in conditions}
+
+    # A key that a limit names is spelt out in every result of the procedure, so that limits can tell them apart.
+    defaults = {"offset": 0.0, "supply": board.supply} | {name: mode.default for name, mode in board.modes.items()}
+    spelt = {key: defaults[key] for key in corner if defaults.get(key) is not None}
+    planned = [_in_corner(r, spelt | r.corner.at()) if r in own else r for r in planned]
+
+    def in_corner(request: Request) -> bool:
+        at = request.corner.at()
+        return request.procedure.name == limit.procedure and all(same(v, at.get(k)) for k, v in corner.items())
+
+    if not any(map(in_corner, planned)):
+        planned.append(_in_corner(next(r for r in planned if r.procedure.name == limit.procedure), corner))
+    result = []
+    for request in planned:
+        if not in_corner(request):
+            result.append(request)
+            continue
+        wanted, replaces = _at_point(request, limit)
+        siblings = (other for other in planned if in_corner(other) and other.corner == request.corner)
+        if replaces:
+            result.append(wanted)
+        elif wanted in result or any(_at_point(other, limit)[1] for other in siblings):
+            result.append(request)
+        else:
+            result += [request, wanted]
+    return result
+
+
+def _at_point(request: Request, limit: Limit) -> tuple[Request, bool]:
+    """The request that measures the limit's point, and whether it also measures all that `request` does."""
+    procedure, parameters = request.procedure, request.parameters
+    kinds, changes, replaces = typing.get_type_hints(procedure.parameters), {}, True
+    for name, option in options(parameters).items():
+        if option.condition not in limit.at or option.condition not in find_metric(limit.metric).conditions:
+            continue
+        value: Any = limit.at[option.condition]
+        kind, present = plain_type(kinds[name]), getattr(parameters, name)
+        if Network in (kind, *typing.get_args(kind)):
+            value = Network(resistance=value, capacitance=float(limit.at.get(CAPACITOR_KEYS[option.condition], 0.0)))
+        try:  # the same range as for an option
+            parse_value(value, kind, option)
+        except UsageError as error:
+            raise UsageError(f"{limit.origin} ({limit.metric}): {error}") from None
+        if typing.get_origin(kind) is tuple:
+            if not any(_same_point(value, other) for other in present or ()):
+                changes[name] = (*(present or ()), value)
+        elif not _same_point(value, present):
+            changes[name], replaces = value, replaces and present is None
+    return dataclasses.replace(request, parameters=dataclasses.replace(parameters, **changes)), replaces
+
+
+def _same_point(a: object, b: object) -> bool:
+    return a.same_as(b) if isinstance(a, Network) and isinstance(b, Network) else same(a, b)

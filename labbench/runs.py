@@ -1,0 +1,110 @@
+"""A run, as it is in memory and as it comes back from the disk."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from instruments.quantities import Spec
+from instruments.spec import BenchSpec
+from labbench.limits import Limits
+from labbench.verdicts import Judgement, judge
+from procedures.records import Corner, Record
+from procedures.results import Curve, Result
+
+
+class Task(Spec, frozen=True, kw_only=True):
+    procedure: str
+    parameters: dict[str, Any]
+    corner: Corner = Corner()
+
+
+class Header(Spec, frozen=True, kw_only=True):
+    """All that is known before the first measurement."""
+
+    id: str
+    name: str  # the procedure, `all`, or the plan
+    started: str  # UTC, ISO 8601
+    software: str
+    station: str = ""
+    serial: str | None = None
+    lot: str | None = None
+    operator: str | None = None
+    simulated: bool = False
+    imported: str | None = None  # the waveform file, if something else captured it
+    channels: tuple[str, ...]
+    tasks: tuple[Task, ...]
+    left_out: dict[str, str] = {}  # procedures that `run all` could not run, and why
+    limits: Limits | None = None
+    bench: BenchSpec | None = None  # with the calibration applied
+    bench_file: str = ""  # its text
+    bench_path: str | None = None
+    chip: dict[str, Any] | None = None  # of an in-process simulation, so that it can resume
+    calibration: dict[str, Any] | None = None
+
+
+class Outcome(Spec, frozen=True, kw_only=True):
+    """A finished task."""
+
+    task: int
+    records: tuple[str, ...]
+    failure: str | None = None  # why the acquisition gave up
+    failed_channels: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    results: tuple[Result, ...] = ()
+
+
+class Progress(Spec, frozen=True, kw_only=True):
+    """What changes as a run goes on. One that never says how it ended was killed."""
+
+    status: Literal["complete", "error", "aborted"] = "aborted"
+    error: str | None = None
+    finished: str | None = None
+    bench_time: float = 0.0
+    identities: dict[str, str] = {}
+    warnings: tuple[str, ...] = ()
+
+
+class Exchange(NamedTuple):
+    time: float
+    instrument: str
+    direction: str  # > to the instrument, < from it
+    text: str
+
+
+@dataclass
+class Run:
+    header: Header
+    progress: Progress = field(default_factory=Progress)
+    records: dict[str, Record] = field(default_factory=dict)
+    outcomes: list[Outcome] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    transcript: list[Exchange] = field(default_factory=list)
+    path: Path | None = None
+
+    @property
+    def results(self) -> list[Result]:
+        """A figure that two tasks both give counts once."""
+        unique: dict[object, Result] = {}
+        for outcome in self.outcomes:
+            for result in outcome.results:
+                unique.setdefault((result.metric, result.channel, *sorted(result.at.items())), result)
+        return list(unique.values())
+
+    @property
+    def warnings(self) -> list[str]:
+        own = (warning for outcome in self.outcomes for warning in outcome.warnings)
+        return list(dict.fromkeys((*self.progress.warnings, *own)))
+
+    def judgement(self) -> Judgement:
+        return self.judged_by(self.header.limits)
+
+    def judged_by(self, limits: Limits | None) -> Judgement:
+        finished = {outcome.task for outcome in self.outcomes}
+        tasks = list(enumerate(self.header.tasks))
+        unfinished = {task.procedure for index, task in tasks if index not in finished}
+        procedures = {task.procedure for _, task in tasks} - unfinished
+        failed = any(outcome.failed_channels for outcome in self.outcomes)
+        judgement = judge(self.results, limits, procedures, self.header.channels, failed)
+        if self.progress.status == "complete":
+            return judgement
+        return Judgement(self.progress.status, judgement.results, judgement.limits_not_run)

@@ -1,0 +1,93 @@
+"""Which bench a run uses: a file's, or a simulated one."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from instruments.bench import Bench
+from instruments.connect import TranscriptLog, build_bench
+from instruments.errors import UsageError
+from instruments.fixture import Operator
+from instruments.spec import BenchSpec
+from labbench.files.benches import load_bench
+from labbench.files.shipped import shipped
+from labbench.files.typed import to_toml
+
+if TYPE_CHECKING:
+    from instruments.simulated.bench import SimulatedBench
+    from instruments.simulated.chip import ChipSpec
+
+BENCH_VARIABLE = "LABBENCH_BENCH"
+DEFAULT_CHIP = "dae"
+NO_BENCH = (
+    f"No bench is set up, so this is the SIMULATED {DEFAULT_CHIP} chip. For real instruments write ./bench.toml "
+    "with `labbench bench init`, or give --bench FILE."
+)
+
+
+@dataclass(frozen=True)
+class Station:
+    spec: BenchSpec
+    text: str  # of the bench file
+    path: Path | None = None
+    simulator: "SimulatedBench | None" = None  # None also for a served simulation
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def folder(self) -> Path:
+        """Where the files that the bench file names are."""
+        return self.path.parent if self.path else Path()
+
+    def build(self, log: TranscriptLog | None = None, operator: Operator | None = None) -> Bench:
+        if self.simulator is None:
+            return build_bench(self.spec, log=log, operator=operator)
+        return build_bench(self.spec, links=self.simulator.link, clock=self.simulator.clock, log=log, operator=operator)
+
+
+def find_bench_file(given: Path | None) -> Path | None:
+    if given is None and os.environ.get(BENCH_VARIABLE):
+        return Path(os.environ[BENCH_VARIABLE])
+    return given or (Path("bench.toml") if Path("bench.toml").exists() else None)
+
+
+def choose_station(
+    bench: Path | None = None, sim: str | Path | None = None, seed: int | None = None, *, real_part: bool = False
+) -> Station:
+    """`real_part` says that a serial was given, which must never land on the simulator by accident."""
+    if bench is not None and sim is not None:
+        raise UsageError("--bench and --sim each name a bench. Give one of them.")
+    if sim is not None:
+        return simulated_station(sim, seed or 0)
+    if path := find_bench_file(bench):
+        if seed is not None:
+            raise UsageError(
+                f"--seed picks a simulated part, but the bench is {path}. Add --sim CHIP, or leave it out."
+            )
+        spec, text = load_bench(path)
+        return Station(spec, text, path)
+    if real_part:
+        raise UsageError(
+            "--serial names a real part, but no bench is set up. Give --bench FILE, set "
+            f"${BENCH_VARIABLE}, or say --sim {DEFAULT_CHIP} to simulate on purpose."
+        )
+    station = simulated_station(DEFAULT_CHIP, seed or 0)
+    return Station(station.spec, station.text, None, station.simulator, (NO_BENCH,))
+
+
+def simulated_station(chip: "str | Path | ChipSpec", seed: int = 0) -> Station:
+    from msgspec.structs import replace
+
+    from instruments.simulated.bench import SimulatedBench
+    from labbench.files.chips import load_chip
+
+    if not 0 <= seed < 2**63:
+        raise UsageError(f"--seed {seed} is out of range. Give a whole number from 0 up.")
+    simulator = SimulatedBench(load_chip(chip) if isinstance(chip, str | Path) else chip, seed)
+    spec = replace(simulator.spec, limits=own_limits(chip))
+    return Station(spec, to_toml(spec), None, simulator)
+
+
+def own_limits(chip: object) -> str | None:
+    """A shipped chip has a limit file of its name; a user's chip file has none."""
+    return chip if isinstance(chip, str) and chip in shipped("chip") and chip in shipped("limit") else None

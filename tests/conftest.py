@@ -1,0 +1,20 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; see labbench/cli.py
+
+import pytest
+
+from tests.support import Command
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    """No test sees a developer's bench file, or writes into the checkout."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("LABBENCH_BENCH", raising=False)
+
+
+@pytest.fixture
+def labbench(capsys):
+    """Runs a command in this process: labbench("run", "cmrr", "--json").json"""
+    return Command(capsys)

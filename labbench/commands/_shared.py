@@ -87,3 +87,13 @@ def keyword_parameters(kind: Callable[..., Any]) -> list[inspect.Parameter]:
     """The fields of a dataclass of options."""
     parameters = inspect.signature(kind).parameters.values()
     return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+
+
+def bench_group(app: typer.Typer) -> typer.Typer:
+    """`labbench bench`, to which several modules add a command."""
+    for group in app.registered_groups:
+        if group.name == "bench" and group.typer_instance:
+            return group.typer_instance
+    bench = typer.Typer(rich_markup_mode=None, no_args_is_help=True, help="Set up, check, calibrate or secure a bench.")
+    app.add_typer(bench, name="bench")
+    return bench

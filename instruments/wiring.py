@@ -88,12 +88,15 @@ class FixtureSpec(Spec, frozen=True, kw_only=True):
 
     drive: dict[Drive, Switched] = {}
     direct: Switched | None = Switched()  # the path around the attenuators
+    direct_measured: Gain | None = None  # by calibration, like an attenuator's `measured`
+    direct_tolerance: Share = 0.0
     attenuators: tuple[Attenuator, ...] = ()
     series: tuple[NetworkPart, ...] = ()
     common: tuple[NetworkPart, ...] = ()
     loads: tuple[NetworkPart, ...] = ()
     offsets: tuple[OffsetPart, ...] = ()
     bypass: Switched | None = None
+    buffer_capacitance: Farads = 0.0  # of the bypass, which calibration sees and a chip does not
     channels: dict[str, Switched] = {}  # drives that channel alone
     stray_capacitance: Farads = 0.0  # each input to ground
     stray_tolerance: Farads = 0.0

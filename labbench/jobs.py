@@ -14,7 +14,7 @@ from instruments.bench import Bench
 from instruments.errors import UsageError, nearest
 from labbench.files.limit_files import load_limits
 from labbench.limits import Limits
-from labbench.planning import Request, everything_possible, plan
+from labbench.planning import Request, everything_possible, is_limited, plan
 from labbench.runs import Header
 from labbench.stations import Station
 from labbench.version import __version__
@@ -76,6 +76,7 @@ def prepare(
     limits: Limits | None,
     channels: tuple[str, ...],
     labels: Labels,
+    screening: bool = False,
 ) -> Header:
     """With no `requests`, everything that the bench can do."""
     left_out: dict[str, str] = {}
@@ -89,12 +90,19 @@ def prepare(
                 )
         if not requests:
             raise UsageError("This bench can run no procedure. " + " ".join(left_out.values()))
+    planned = plan(requests, bench, limits)
+    if screening:
+        if limits is None:
+            raise UsageError("--screen measures what the limits name, and there are none. Give --limits.")
+        planned = [request for request in planned if is_limited(request, limits)]
     return new_header(
         name,
         labels,
+        screening=screening,
+        calibration=station.calibration,
         simulated=station.spec.simulation is not None,
         channels=channels,
-        tasks=tuple(request.task() for request in plan(requests, bench, limits)),
+        tasks=tuple(request.task() for request in planned),
         left_out=left_out,
         limits=limits,
         bench=bench.spec,

@@ -20,6 +20,7 @@ from labbench.files.limit_files import CORNER_UNITS, condition_units, find_metri
 from labbench.limits import Limit, Limits, same
 from labbench.parameters import parse_value, plain_type
 from labbench.runs import Task
+from labbench.screening import names_point
 from procedures import catalog
 from procedures.networks import CAPACITOR_KEYS
 from procedures.procedure import Procedure, Unsupported, options
@@ -64,6 +65,17 @@ def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None) -> li
     for request in planned:
         check(request, bench)
     return planned
+
+
+def is_limited(request: Request, limits: Limits) -> bool:
+    """Whether any limit could judge what this request measures."""
+    single = {
+        option.condition: value
+        for name, option in options(request.parameters).items()
+        if option.condition and isinstance(value := getattr(request.parameters, name), float)
+    }
+    at = request.corner.at() | single
+    return any(limit.procedure == request.procedure.name and names_point(limit, at) for limit in limits.entries)
 
 
 def check(request: Request, bench: Bench) -> None:

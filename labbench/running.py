@@ -19,6 +19,7 @@ class RunOptions:
     channels: str | Sequence[str | int] | None = None
     labels: Labels = field(default_factory=Labels)
     out: Path = Path("results")
+    screening: bool = False
 
 
 def run_on(
@@ -34,6 +35,6 @@ def run_on(
     transcript = Transcript()
     bench = station.build(transcript.log, operator)
     channels = choose_channels(options.channels, bench)
-    header = prepare(name, requests, station, bench, limits, channels, options.labels)
+    header = prepare(name, requests, station, bench, limits, channels, options.labels, options.screening)
     run = Run(header, Progress(warnings=station.warnings), transcript=transcript.exchanges)
     return execute(run, bench, options.out, watcher)

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from instruments.quantities import Spec
 from instruments.spec import BenchSpec
+from labbench.calibration import Calibration
 from labbench.limits import Limits
 from labbench.verdicts import Judgement, judge
 from procedures.records import Corner, Record
@@ -39,7 +40,8 @@ class Header(Spec, frozen=True, kw_only=True):
     bench_file: str = ""  # its text
     bench_path: str | None = None
     chip: dict[str, Any] | None = None  # of an in-process simulation, so that it can resume
-    calibration: dict[str, Any] | None = None
+    calibration: Calibration | None = None
+    screening: bool = False
 
 
 class Outcome(Spec, frozen=True, kw_only=True):
@@ -93,7 +95,9 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         own = (warning for outcome in self.outcomes for warning in outcome.warnings)
-        return list(dict.fromkeys((*self.progress.warnings, *own)))
+        calibration = self.header.calibration
+        doubts = calibration.doubts(self.header.started, self.progress.identities) if calibration else []
+        return list(dict.fromkeys((*self.progress.warnings, *doubts, *own)))
 
     def judgement(self) -> Judgement:
         return self.judged_by(self.header.limits)
@@ -106,5 +110,9 @@ class Run:
         failed = any(outcome.failed_channels for outcome in self.outcomes)
         judgement = judge(self.results, limits, procedures, self.header.channels, failed)
         if self.progress.status == "complete":
+            # A run that stopped at its first failure must not pass by other limits, for what it never measured.
+            cut_short = any(limit.procedure in unfinished for limit in limits.entries) if limits else False
+            if cut_short and judgement.verdict in ("pass", "unjudged", "marginal"):
+                return Judgement("invalid", judgement.results, judgement.limits_not_run)
             return judgement
         return Judgement(self.progress.status, judgement.results, judgement.limits_not_run)

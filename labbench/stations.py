@@ -1,18 +1,23 @@
 """Which bench a run uses: a file's, or a simulated one."""
 
+import dataclasses
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.connect import TranscriptLog, build_bench
 from instruments.errors import UsageError
 from instruments.fixture import Operator
 from instruments.spec import BenchSpec
+from labbench.calibration import Calibration
 from labbench.files.benches import load_bench
 from labbench.files.shipped import shipped
-from labbench.files.typed import to_toml
+from labbench.files.typed import convert, read_toml, to_toml
 
 if TYPE_CHECKING:
     from instruments.simulated.bench import SimulatedBench
@@ -28,16 +33,36 @@ NO_BENCH = (
 
 @dataclass(frozen=True)
 class Station:
-    spec: BenchSpec
-    text: str  # of the bench file
+    described: BenchSpec  # as its file has it
+    text: str  # of that file
     path: Path | None = None
     simulator: "SimulatedBench | None" = None  # None also for a served simulation
     warnings: tuple[str, ...] = ()
+    calibration: Calibration | None = None
+
+    @property
+    def spec(self) -> BenchSpec:
+        return self.calibration.applied_to(self.described) if self.calibration else self.described
 
     @property
     def folder(self) -> Path:
         """Where the files that the bench file names are."""
         return self.path.parent if self.path else Path()
+
+    @property
+    def calibration_path(self) -> Path:
+        if self.described.calibration:
+            return self.folder / self.described.calibration
+        if self.path or self.described.simulation is None:
+            return (self.path or Path("bench")).with_suffix(".calibration.toml")
+        simulation = self.described.simulation
+        return Path(f"sim-{re.sub(r'[^A-Za-z0-9]+', '-', simulation.chip)[:40]}-{simulation.seed}.calibration.toml")
+
+    def with_calibration(self, calibration: Calibration | None) -> "Station":
+        return dataclasses.replace(self, calibration=calibration)
+
+    def with_warning(self, warning: str) -> "Station":
+        return dataclasses.replace(self, warnings=(*self.warnings, warning))
 
     def build(self, log: TranscriptLog | None = None, operator: Operator | None = None) -> Bench:
         if self.simulator is None:
@@ -52,32 +77,40 @@ def find_bench_file(given: Path | None) -> Path | None:
 
 
 def choose_station(
-    bench: Path | None = None, sim: str | Path | None = None, seed: int | None = None, *, real_part: bool = False
+    bench: Path | None = None,
+    sim: str | Path | None = None,
+    seed: int | None = None,
+    *,
+    real_part: bool = False,
+    calibrated: bool = True,
 ) -> Station:
     """`real_part` says that a serial was given, which must never land on the simulator by accident."""
     if bench is not None and sim is not None:
         raise UsageError("--bench and --sim each name a bench. Give one of them.")
     if sim is not None:
-        return simulated_station(sim, seed or 0)
-    if path := find_bench_file(bench):
+        station = simulated_station(sim, seed or 0)
+    elif path := find_bench_file(bench):
         if seed is not None:
             raise UsageError(
                 f"--seed picks a simulated part, but the bench is {path}. Add --sim CHIP, or leave it out."
             )
-        spec, text = load_bench(path)
-        return Station(spec, text, path)
-    if real_part:
+        station = file_station(path)
+    elif real_part:
         raise UsageError(
             "--serial names a real part, but no bench is set up. Give --bench FILE, set "
             f"${BENCH_VARIABLE}, or say --sim {DEFAULT_CHIP} to simulate on purpose."
         )
-    station = simulated_station(DEFAULT_CHIP, seed or 0)
-    return Station(station.spec, station.text, None, station.simulator, (NO_BENCH,))
+    else:
+        station = simulated_station(DEFAULT_CHIP, seed or 0).with_warning(NO_BENCH)
+    return _with_stored_calibration(station) if calibrated else station
+
+
+def file_station(path: Path) -> Station:
+    spec, text = load_bench(path)
+    return Station(spec, text, path)
 
 
 def simulated_station(chip: "str | Path | ChipSpec", seed: int = 0) -> Station:
-    from msgspec.structs import replace
-
     from instruments.simulated.bench import SimulatedBench
     from labbench.files.chips import load_chip
 
@@ -91,3 +124,19 @@ def simulated_station(chip: "str | Path | ChipSpec", seed: int = 0) -> Station:
 def own_limits(chip: object) -> str | None:
     """A shipped chip has a limit file of its name; a user's chip file has none."""
     return chip if isinstance(chip, str) and chip in shipped("chip") and chip in shipped("limit") else None
+
+
+def _with_stored_calibration(station: Station) -> Station:
+    path = station.calibration_path
+    if not path.exists():
+        if station.described.calibration:
+            raise UsageError(
+                f"{station.path} names the calibration {path}, which is missing. Run `labbench bench calibrate`."
+            )
+        return station
+    calibration = convert(read_toml(path), Calibration, path)
+    if not calibration.belongs_to(station.described):
+        return station.with_warning(
+            f"{path} is another bench's calibration, and is not used. Run `labbench bench calibrate`."
+        )
+    return station.with_calibration(calibration)

@@ -27,7 +27,7 @@ def find(name: str) -> Procedure[Any]:
 def everything() -> dict[str, Procedure[Any]]:
     """In the order in which `run all` takes them."""
     names = [*CORE, *sorted(set(_module_names()) - set(CORE))]
-    return {name: procedure for name in names if (procedure := _in_module(name))} | _registered
+    return {name: procedure for name in names if (procedure := _in_module(name)) and procedure.listed} | _registered
 
 
 def _module_names() -> list[str]:

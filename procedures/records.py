@@ -75,6 +75,7 @@ class Delivered(Spec, frozen=True, kw_only=True):
     errors: dict[str, float] = {}  # relative standard uncertainty of its size, by source
     distortion: float = -200.0  # dBc, at worst
     clock: float = 0.0  # tolerance
+    source_resistance: float = 50.0  # the generator's
 
 
 class RecordInfo(Spec, frozen=True, kw_only=True):

@@ -1,7 +1,7 @@
 """What a procedure acquires through. It completes each step with the corner, and keeps it within the board's limits."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,6 +13,7 @@ from instruments.waveforms import Waveform
 from instruments.wiring import Wiring
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.records import Corner, Record, Records, Step
+from procedures.results import Conditions, Result
 
 HEADROOM = 0.98  # of the board's maximum input, for the generator's error
 
@@ -25,13 +26,33 @@ def check_level(board: BoardSpec, peak: float, offset: float = 0.0) -> None:
         )
 
 
+class Goal:
+    """How much to measure. This one wants every figure, to the procedure's own target."""
+
+    screening = False
+
+    def wants(self, metric: str, at: Conditions) -> bool:
+        return True
+
+    def decided(self, results: Iterable[Result]) -> bool:
+        return False
+
+
 class Session:
-    def __init__(self, bench: Bench, channels: tuple[str, ...], corner: Corner, take: Callable[[Step], Record]) -> None:
+    def __init__(
+        self,
+        bench: Bench,
+        channels: tuple[str, ...],
+        corner: Corner,
+        take: Callable[[Step], Record],
+        goal: Goal | None = None,
+    ) -> None:
         """`take` gives a step's record: measured now, or from earlier in the run."""
         self.bench = bench
         self.channels = channels
         self.corner = corner
         self._take = take
+        self._goal = goal or Goal()
         self._modes = {name: mode.default for name, mode in bench.spec.board.modes.items()} | corner.modes
         self._offset = corner.offset or 0.0
         self._taken: dict[str, Record] = {}
@@ -39,6 +60,19 @@ class Session:
     @property
     def records(self) -> Records:
         return Records(self._taken.values(), self.bench.spec)
+
+    @property
+    def screening(self) -> bool:
+        """Whether the run wants verdicts alone, as soon as they are certain."""
+        return self._goal.screening
+
+    def wants(self, metric: str, **at: float | str) -> bool:
+        """False only in a screening run whose limits do not name this figure."""
+        return self._goal.wants(metric, at)
+
+    def decided(self, results: Iterable[Result]) -> bool:
+        """True only in a screening run, once more record could not change the verdict of any of these."""
+        return self._goal.decided(results)
 
     @property
     def largest_amplitude(self) -> float:
@@ -109,5 +143,5 @@ class Session:
             index: part.ratio(limits.source_resistance) for index, part in enumerate(fixture.attenuators)
         }
         if fixture.direct is not None or not ratios:
-            ratios[None] = 1.0
+            ratios[None] = fixture.direct_measured or 1.0
         return {path: (1.001 * r * limits.min_amplitude, 0.99 * r * limits.max_amplitude) for path, r in ratios.items()}

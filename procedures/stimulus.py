@@ -12,7 +12,7 @@ from procedures.records import Delivered
 
 def path_ratio(bench: Bench, generator: Generator, wiring: Wiring) -> float:
     if wiring.attenuator is None:
-        return 1.0
+        return bench.spec.fixture.direct_measured or 1.0
     return bench.spec.fixture.attenuators[wiring.attenuator].ratio(generator.range.source_resistance)
 
 
@@ -21,8 +21,10 @@ def delivered(bench: Bench, generator: Generator, wiring: Wiring, actual: Wavefo
     attenuator = None if wiring.attenuator is None else bench.spec.fixture.attenuators[wiring.attenuator]
     size = abs(actual.level) if isinstance(actual, Dc) else actual.amplitude
     errors = {}
-    if not (attenuator and attenuator.measured):
+    if not (attenuator.measured if attenuator else bench.spec.fixture.direct_measured):
         errors["instrument: generator gain"] = rectangular(accuracy.gain)
+    elif attenuator is None:
+        errors["fixture: attenuator @direct"] = rectangular(bench.spec.fixture.direct_tolerance)
     if attenuator:
         errors[f"fixture: attenuator @{wiring.attenuator}"] = rectangular(attenuator.tolerance)
     if size:
@@ -34,4 +36,5 @@ def delivered(bench: Bench, generator: Generator, wiring: Wiring, actual: Wavefo
         errors=errors,
         distortion=accuracy.distortion,
         clock=accuracy.clock,
+        source_resistance=generator.range.source_resistance,
     )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import tomli_w
 
+from labbench.calibrating import calibrate
 from labbench.cli import invoke
 from labbench.files.chips import load_chip
 from labbench.files.typed import convert
@@ -79,14 +80,28 @@ def chip_spec(chip):
     return convert(chip, ChipSpec, "the test's chip") if isinstance(chip, dict) else load_chip(chip)
 
 
-def measure(chip, *procedures, seed=0, corner=None, channels=None, limits="none", out="results", **parameters):
+def measure(
+    chip,
+    *procedures,
+    seed=0,
+    corner=None,
+    channels=None,
+    limits="none",
+    out="results",
+    calibrated=False,
+    screening=False,
+    **parameters,
+):
     """Runs procedures on a simulated chip, in one run; `parameters` go to the last of them."""
     found = [catalog.find(name) for name in procedures]
     requests = [
         Request(p, parse_parameters(p, parameters if p is found[-1] else {}), corner or Corner()) for p in found
     ]
-    options = RunOptions(limits=limits, channels=channels, out=Path(out))
-    run = run_on(simulated_station(chip_spec(chip), seed), procedures[0], requests, options)
+    station = simulated_station(chip_spec(chip), seed)
+    if calibrated:
+        station = station.with_calibration(calibrate(station, Path(out) / "calibrations")[0])
+    options = RunOptions(limits=limits, channels=channels, out=Path(out), screening=screening)
+    run = run_on(station, procedures[0], requests, options)
     assert run.progress.status == "complete", run.progress.error
     return run
 

@@ -29,6 +29,9 @@ class Options:
     lot: shared.Lot = None
     operator: shared.OperatorName = None
     out: shared.Out = Path("results")
+    screen: Annotated[
+        bool, typer.Option("--screen", help="Measure only what the limits name, until each verdict is certain.")
+    ] = False
     as_json: shared.Json = False
 
 
@@ -79,7 +82,11 @@ def _start(name: str, requests: "Sequence[Request] | None", options: Options) ->
 
             watcher = stack.enter_context(ProgressBar())
         run = run_on(
-            station, name, requests, RunOptions(options.limits, options.channels, labels, options.out), watcher
+            station,
+            name,
+            requests,
+            RunOptions(options.limits, options.channels, labels, options.out, options.screen),
+            watcher,
         )
     if run.progress.status == "aborted":
         shared.present(run, as_json=options.as_json)

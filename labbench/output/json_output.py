@@ -30,6 +30,7 @@ def run_document(run: Run, judgement: Judgement) -> dict[str, Any]:
         "bench_time": progress.bench_time,
         "limits": header.limits.name if header.limits else None,
         "limits_not_run": judgement.limits_not_run,
+        "calibration": header.calibration.id if header.calibration else None,
         "left_out": header.left_out,
         "records": len(run.records),
         "warnings": run.warnings,

@@ -1,0 +1,37 @@
+"""labbench bench calibrate"""
+
+import typer
+
+from labbench.commands import _shared as shared
+
+
+def calibrate(
+    bench: shared.BenchFile = None, sim: shared.Sim = None, seed: shared.Seed = None, as_json: shared.Json = False
+) -> None:
+    """Measure the attenuators, the source's distortion, the digitizer's floor and the strays. Later runs use them."""
+    from instruments.errors import BenchError
+    from labbench import calibrating
+    from labbench.files.typed import to_toml
+    from labbench.output.json_output import print_json, run_document
+    from labbench.stations import choose_station
+
+    station = choose_station(bench, sim, seed, calibrated=False)
+    path = station.calibration_path
+    calibration, run = calibrating.calibrate(station, path.parent / "calibrations")
+    unfinished = path.with_name(f".{path.name}.writing")
+    try:
+        unfinished.write_text("# Written by `labbench bench calibrate`.\n" + to_toml(calibration), encoding="utf-8")
+        unfinished.replace(path)
+    except OSError as error:
+        raise BenchError(
+            f"Cannot write {path}: {error.strerror}. Name another with `calibration` in the bench file."
+        ) from None
+    if as_json:
+        print_json(run_document(run, run.judgement()) | {"calibration": calibration.id, "calibration_file": str(path)})
+    else:
+        shared.present(run, as_json=False)
+        typer.echo(f"Later runs on this bench use {path}")
+
+
+def register(app: typer.Typer) -> None:
+    shared.bench_group(app).command()(calibrate)

@@ -1,6 +1,7 @@
 """Everything about a run that is settled before an instrument is touched. Any error here is a UsageError."""
 
 import datetime
+import os
 import platform
 import uuid
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from labbench.runs import Header
 from labbench.stations import Station
 from labbench.version import __version__
 
+STATION_VARIABLE = "LABBENCH_STATION"
 LONGEST_LABEL = 1000
 
 
@@ -46,7 +48,7 @@ def new_header(name: str, labels: Labels, **fields: Any) -> Header:
         name=name,
         started=now(),
         software=f"labbench {__version__}",
-        station=platform.node(),
+        station=os.environ.get(STATION_VARIABLE) or platform.node(),
         **vars(labels),
         **fields,
     )

@@ -16,16 +16,19 @@ from instruments.errors import UsageError, nearest
 from instruments.fixture import connections
 from instruments.spec import BoardSpec
 from instruments.wiring import Network
+from labbench.corners import in_bench_order
 from labbench.files.limit_files import CORNER_UNITS, condition_units, find_metric
 from labbench.limits import Limit, Limits, same
 from labbench.parameters import parse_value, plain_type
-from labbench.runs import Task
+from labbench.runs import Run, Task
 from labbench.screening import names_point
 from procedures import catalog
 from procedures.networks import CAPACITOR_KEYS
 from procedures.procedure import Procedure, Unsupported, options
 from procedures.records import Corner
 from procedures.session import check_level
+
+DEFAULT_SOAK = 600.0  # seconds at a temperature that only a limit names
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Request:
     procedure: Procedure[Any]
     parameters: Any
     corner: Corner = dataclasses.field(default_factory=Corner)
+    origin: str = dataclasses.field(default="", compare=False)  # the plan's entry, for messages
 
     def task(self) -> Task:
         return Task(procedure=self.procedure.name, parameters=msgspec.to_builtins(self.parameters), corner=self.corner)
@@ -63,8 +67,19 @@ def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None) -> li
         for limit in limits.entries:  # again, so that a sweep's points reach the variants that later limits added
             planned = _with_limit(planned, limit, board)
     for request in planned:
-        check(request, bench)
-    return planned
+        try:
+            check(request, bench)
+        except UsageError as error:
+            raise type(error)(f"{request.origin}: {error}" if request.origin else str(error)) from None
+    return in_bench_order(planned)
+
+
+def rejudged(run: Run, limits: Limits | None) -> Run:
+    """A copy of a stored run under other limits."""
+    if limits:
+        bench = run.header.bench
+        check_limits(limits, (task.procedure for task in run.header.tasks), bench.board if bench else None)
+    return dataclasses.replace(run, header=replace(run.header, limits=limits))
 
 
 def is_limited(request: Request, limits: Limits) -> bool:
@@ -164,7 +179,12 @@ def _with_limit(planned: list[Request], limit: Limit, board: BoardSpec) -> list[
         return request.procedure.name == limit.procedure and all(same(v, at.get(k)) for k, v in corner.items())
 
     if not any(map(in_corner, planned)):
-        planned.append(_in_corner(next(r for r in planned if r.procedure.name == limit.procedure), corner))
+        # Under each of the plan's other conditions, since those that a limit leaves out match every point.
+        moved = (_in_corner(request, corner) for request in planned if request.procedure.name == limit.procedure)
+        for request in list(moved):
+            if request.corner.temperature is not None and not request.corner.soak:
+                request = dataclasses.replace(request, corner=replace(request.corner, soak=DEFAULT_SOAK))
+            planned += [request] * (request not in planned)
     result = []
     for request in planned:
         if not in_corner(request):

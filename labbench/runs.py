@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 from instruments.quantities import Spec
 from instruments.spec import BenchSpec
 from labbench.calibration import Calibration
-from labbench.limits import Limits
-from labbench.verdicts import Judgement, judge
+from labbench.limits import Limit, Limits
+from labbench.verdicts import Judgement, Verdict, judge
 from procedures.records import Corner, Record
 from procedures.results import Curve, Result
 
@@ -98,6 +98,20 @@ class Run:
         calibration = self.header.calibration
         doubts = calibration.doubts(self.header.started, self.progress.identities) if calibration else []
         return list(dict.fromkeys((*self.progress.warnings, *doubts, *own)))
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.judgement().verdict
+
+    def result(self, metric: str, channel: str | int | None = None, **at: float | str) -> Result:
+        """The one result of this metric with these conditions, which are SI numbers. Raises LookupError."""
+        wanted = Limit(metric=metric, at=at if channel is None else at | {"channel": str(channel)})
+        found = [result for result in self.results if wanted.matches(result)]
+        exact = [result for result in found if result.at.keys() <= at.keys()]
+        if len(found) == 1 or len(exact) == 1:
+            return (exact or found)[0]
+        points = [{"channel": r.channel} | r.at for r in self.results if r.metric == metric]
+        raise LookupError(f"{len(found)} results of {metric} are at {wanted.at}. It has these points: {points}")
 
     def judgement(self) -> Judgement:
         return self.judged_by(self.header.limits)

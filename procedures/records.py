@@ -117,6 +117,10 @@ class Record:
     def duration(self) -> float:
         return self.count / self.info.rate
 
+    def array(self) -> Real:
+        """All its samples as recorded, a row for each of `info.channels`."""
+        return np.array([self.row(index) for index in range(len(self.info.channels))])
+
     def raw(self, channel: str) -> Real:
         """A record of the bench itself, such as the supply's current, has one row for all channels."""
         return self.row(self.info.channels.index(channel) if self.step.read == "board" else 0)

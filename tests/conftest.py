@@ -11,6 +11,7 @@ from tests.support import Command
 def own_folder(tmp_path, monkeypatch):
     """No test sees a developer's bench file, or writes into the checkout."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LABBENCH_CACHE", str(tmp_path / ".cache"))
     monkeypatch.delenv("LABBENCH_BENCH", raising=False)
 
 

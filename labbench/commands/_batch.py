@@ -1,10 +1,12 @@
 """Commands that take many runs: one damaged file is named, and does not stop the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
+
+from instruments.errors import LabbenchError
 
 if TYPE_CHECKING:
     from labbench.runs import Run
@@ -12,32 +14,40 @@ if TYPE_CHECKING:
 Runs = Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files, or folders of them.")]
 
 
-def conclude_each(paths: Sequence[Path], process: Callable[[Path], "Run"], *, as_json: bool) -> NoReturn:
-    """A single run prints as `show` does. Several give the worst verdict, and in JSON a list `runs`."""
-    from instruments.errors import UsageError
-    from labbench.commands._shared import conclude, present
-    from labbench.output.json_output import print_json, run_document
+def files_of(paths: Sequence[Path]) -> list[Path]:
     from labbench.store import run_files
+
+    return list(dict.fromkeys(file for path in paths for file in run_files(path)))
+
+
+def conclude_each(files: Sequence[Path], runs: "Iterable[Run | LabbenchError]", *, as_json: bool) -> NoReturn:
+    """A single run prints as `show` does. Several give a line each, the worst verdict, and in JSON a list `runs`."""
+    from labbench.commands._shared import conclude
+    from labbench.output.json_output import print_json, run_document
+    from labbench.output.wording import run_line
     from labbench.verdicts import EXIT_CODES, Verdict, worst
 
-    files = [file for path in paths for file in run_files(path)]
-    if len(files) == 1:
-        conclude(process(files[0]), as_json=as_json)
     documents: list[dict[str, object]] = []
     verdicts: list[Verdict] = []
-    for file in files:
-        try:
-            run = process(file)
-        except UsageError as error:
-            typer.echo(f"Error: {error}", err=True)
+    for file, run in zip(files, runs, strict=True):
+        if len(files) == 1:
+            if isinstance(run, LabbenchError):
+                raise run
+            conclude(run, as_json=as_json)
+        if isinstance(run, LabbenchError):
+            typer.echo(f"Error: {run}", err=True)
             verdicts.append("error")
-            documents.append({"verdict": "error", "file": str(file), "error": str(error)})
+            documents.append({"verdict": "error", "file": str(file), "error": str(run)})
             continue
-        verdicts.append(run.judgement().verdict)
+        judgement = run.judgement()
+        verdicts.append(judgement.verdict)
         if as_json:
-            documents.append(run_document(run, run.judgement()))
+            documents.append(run_document(run, judgement))
         else:
-            present(run, as_json=False)
+            typer.echo(run_line(run, judgement))
     if as_json:
         print_json({"verdict": worst(verdicts), "runs": documents})
+    else:
+        counts = ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in dict.fromkeys(verdicts))
+        typer.echo(f"{worst(verdicts).upper()}  {counts}")
     raise typer.Exit(EXIT_CODES[worst(verdicts)])

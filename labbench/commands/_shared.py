@@ -22,6 +22,7 @@ Serial = Annotated[str | None, typer.Option("--serial", metavar="TEXT", help="Th
 Lot = Annotated[str | None, typer.Option("--lot", metavar="TEXT", help="The part's lot.")]
 OperatorName = Annotated[str | None, typer.Option("--operator", metavar="TEXT", help="Who ran it.")]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the run's file goes.")]
+Simulated = Annotated[bool, typer.Option("--simulated", help="Take the simulated runs where there are both kinds.")]
 Budget = Annotated[bool, typer.Option("--budget", help="List the parts of each uncertainty, largest first.")]
 
 

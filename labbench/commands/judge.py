@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from instruments.errors import LabbenchError
 from labbench.commands import _shared as shared
-from labbench.commands._batch import Runs, conclude_each
+from labbench.commands._batch import Runs, conclude_each, files_of
 
 if TYPE_CHECKING:
     from labbench.runs import Run
@@ -18,23 +19,20 @@ def judge(
     as_json: shared.Json = False,
 ) -> None:
     """Judge stored results against other limits. The files stay as they are."""
-    from msgspec.structs import replace
-
     from labbench.files.limit_files import load_limits
-    from labbench.planning import check_limits
+    from labbench.planning import rejudged
     from labbench.store import open_run
 
     chosen = None if limits == "none" else load_limits(limits)
 
-    def judged(path: Path) -> "Run":
-        run = open_run(path, records=False)
-        if chosen:
-            bench = run.header.bench
-            check_limits(chosen, (task.procedure for task in run.header.tasks), bench.board if bench else None)
-        run.header = replace(run.header, limits=chosen)
-        return run
+    def judged(path: Path) -> "Run | LabbenchError":
+        try:
+            return rejudged(open_run(path, records=False), chosen)
+        except LabbenchError as error:
+            return error if str(path) in str(error) else type(error)(f"{path}: {error}")
 
-    conclude_each(runs, judged, as_json=as_json)
+    files = files_of(runs)
+    conclude_each(files, map(judged, files), as_json=as_json)
 
 
 def register(app: typer.Typer) -> None:

@@ -1,17 +1,25 @@
 """labbench reanalyze RUN..."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from labbench.commands import _shared as shared
-from labbench.commands._batch import Runs, conclude_each
+from labbench.commands._batch import Runs, conclude_each, files_of
 
 
-def reanalyze(runs: Runs, as_json: shared.Json = False) -> None:
-    """Recompute results from the stored records. The files stay as they are."""
-    from labbench.analysis import reanalyzed
-    from labbench.store import open_run
+def reanalyze(
+    runs: Runs,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the recomputed runs here.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")] = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Recompute results from the stored records, on all cores. The files stay as they are."""
+    from labbench.reanalysis import reanalyze_all
 
-    conclude_each(runs, lambda path: reanalyzed(open_run(path)), as_json=as_json)
+    files = files_of(runs)
+    conclude_each(files, reanalyze_all(files, out, scheduler), as_json=as_json)
 
 
 def register(app: typer.Typer) -> None:

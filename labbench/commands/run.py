@@ -1,4 +1,4 @@
-"""labbench run PROCEDURE | all"""
+"""labbench run PROCEDURE | all | plan PLAN"""
 
 import contextlib
 import dataclasses
@@ -35,13 +35,18 @@ class Options:
     as_json: shared.Json = False
 
 
+@dataclasses.dataclass(frozen=True)
+class _PlanName:
+    plan: Annotated[str, typer.Argument(metavar="NAME|FILE", help="A shipped plan or a plan file.")]
+
+
 class _Procedures(TyperGroup):
     """Builds only the command that is asked for, since each needs its procedure imported."""
 
     def list_commands(self, ctx: Any) -> list[str]:
         from procedures import catalog
 
-        return ["all", *catalog.everything()]
+        return ["all", "plan", *catalog.everything()]
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
         from labbench.parameters import parse_parameters
@@ -52,6 +57,9 @@ class _Procedures(TyperGroup):
         if cmd_name == "all":
             summary = "Every procedure that this bench and this chip can do."
             return shared.make_command("all", summary, lambda **values: _start("all", None, Options(**values)), common)
+        if cmd_name == "plan":
+            summary = "A plan: procedures with their parameters, under corners."
+            return shared.make_command("plan", summary, _start_plan, shared.keyword_parameters(_PlanName) + common)
         procedure = catalog.find(cmd_name)
 
         def start(**values: Any) -> None:
@@ -68,7 +76,15 @@ def register(app: typer.Typer) -> None:
     app.add_typer(group, name="run")
 
 
-def _start(name: str, requests: "Sequence[Request] | None", options: Options) -> None:
+def _start_plan(plan: str, **values: Any) -> None:
+    from labbench.files.plans import load_plan
+
+    loaded = load_plan(plan)
+    _start(loaded.name, loaded.requests, Options(**values), loaded.limits)
+
+
+def _start(name: str, requests: "Sequence[Request] | None", options: Options, limits: str | Path | None = None) -> None:
+    """`limits` hold unless the options name others."""
     from labbench.jobs import Labels
     from labbench.running import RunOptions, run_on
     from labbench.stations import choose_station
@@ -85,7 +101,13 @@ def _start(name: str, requests: "Sequence[Request] | None", options: Options) ->
             station,
             name,
             requests,
-            RunOptions(options.limits, options.channels, labels, options.out, options.screen),
+            RunOptions(
+                limits if options.limits is None else options.limits,
+                options.channels,
+                labels,
+                options.out,
+                options.screen,
+            ),
             watcher,
         )
     if run.progress.status == "aborted":

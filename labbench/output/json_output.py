@@ -4,6 +4,7 @@ import json
 import sys
 from typing import Any
 
+from labbench.production.bins import bin_of
 from labbench.runs import Run
 from labbench.verdicts import Judged, Judgement
 
@@ -20,11 +21,13 @@ def run_document(run: Run, judgement: Judgement) -> dict[str, Any]:
     header, progress = run.header, run.progress
     document = {
         "verdict": judgement.verdict,
+        "bin": bin_of(judgement),
         "simulated": header.simulated,
         "imported": header.imported is not None,
         "serial": header.serial,
         "lot": header.lot,
         "operator": header.operator,
+        "station": header.station,
         "file": str(run.path) if run.path else None,
         "started": header.started,
         "bench_time": progress.bench_time,
@@ -32,11 +35,15 @@ def run_document(run: Run, judgement: Judgement) -> dict[str, Any]:
         "limits_not_run": judgement.limits_not_run,
         "calibration": header.calibration.id if header.calibration else None,
         "left_out": header.left_out,
-        "records": len(run.records),
         "warnings": run.warnings,
         "results": [result_document(judged) for judged in judgement.results],
     }
     return document | ({"error": progress.error} if progress.error else {})
+
+
+def json_unit(unit: str) -> str:
+    """A share is shown in percent, but stored and exported as a fraction."""
+    return "1" if unit == "%" else unit
 
 
 def result_document(judged: Judged) -> dict[str, Any]:
@@ -47,7 +54,7 @@ def result_document(judged: Judged) -> dict[str, Any]:
         "at": result.at,
         "value": result.value,
         "uncertainty": result.uncertainty,
-        "unit": "1" if result.unit == "%" else result.unit,  # the value is a fraction, not a percentage
+        "unit": json_unit(result.unit),
         "bound": result.bound,
         "invalid": result.invalid,
         "min": judged.min,

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from labbench.output.wording import conditions_text, limit_text, margin_text, measured_text
+from labbench.output.wording import conditions_text, limit_text, margin_text, measured_text, printable
 from labbench.runs import Run
 from labbench.units import format_quantity
 from labbench.verdicts import Judgement
@@ -21,11 +21,6 @@ def console(*, stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
     width = None if stream.isatty() else PIPE_WIDTH
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
-
-
-def printable(text: str) -> str:
-    """With control characters spelt out, so that a serial cannot move the cursor."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:

@@ -5,10 +5,11 @@ import contextlib
 from instruments.errors import UsageError
 from instruments.wiring import Network
 from labbench.files.limit_files import CORNER_UNITS, condition_units, find_metric
+from labbench.runs import Run
 from labbench.units import format_measured, format_quantity
-from labbench.verdicts import Judged
+from labbench.verdicts import Judged, Judgement
 from procedures.networks import CAPACITOR_KEYS
-from procedures.results import Result
+from procedures.results import Conditions, Result
 
 
 def conditions_text(result: Result) -> str:
@@ -39,10 +40,32 @@ def measured_text(result: Result, plus_minus: str = "+-") -> str:
 
 
 def limit_text(judged: Judged) -> str:
-    low, high = (None if x is None else format_quantity(x, judged.result.unit, 6) for x in (judged.min, judged.max))
+    return range_text(judged.min, judged.max, judged.result.unit)
+
+
+def range_text(minimum: float | None, maximum: float | None, unit: str) -> str:
+    low, high = (None if limit is None else format_quantity(limit, unit, 6) for limit in (minimum, maximum))
     return f"{low} to {high}" if low and high else f">= {low}" if low else f"<= {high}" if high else ""
 
 
 def margin_text(judged: Judged) -> str:
     margin = judged.margin
     return "" if margin is None else "+" * (margin > 0) + format_quantity(margin, judged.result.unit, 3)
+
+
+def figure_text(metric: str, channel: str, at: Conditions) -> str:
+    """A figure's name, with its channel if one is given."""
+    conditions = conditions_text(Result(metric=metric, at=at))
+    return metric + f" ch {channel}" * bool(channel) + f" ({conditions})" * bool(conditions)
+
+
+def run_line(run: Run, judgement: Judgement) -> str:
+    """One run among many."""
+    rejecting = dict.fromkeys(j.result.metric for j in judgement.results if j.limits and j.verdict != "pass")
+    words = ("SIMULATED" * run.header.simulated, run.header.serial, ", ".join(rejecting), str(run.path))
+    return printable("  ".join([f"{judgement.verdict.upper():8}", *filter(None, words)]))
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a serial cannot move the cursor."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,105 @@
+"""Running and judging from Python. Each call raises UsageError where the command would exit with 2."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from labbench import store
+from labbench.analysis import reanalyzed
+from labbench.files.limit_files import load_limits
+from labbench.files.plans import load_plan
+from labbench.jobs import Labels
+from labbench.parameters import parse_parameters
+from labbench.planning import Request, rejudged
+from labbench.running import RunOptions, run_on
+from labbench.runs import Run
+from labbench.stations import Station, choose_station
+from labbench.verdicts import Judgement
+from procedures import catalog
+from procedures.records import Corner
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A bench to run on, and the options that its runs share. They are those of `labbench run`.
+
+    Instruments are opened for each run, and are safe and closed after it.
+    """
+
+    file: str | Path | None = None
+    _: dataclasses.KW_ONLY
+    sim: str | Path | None = None
+    seed: int | None = None
+    limits: str | Path | None = None
+    channels: str | Sequence[str | int] | None = None
+    serial: str | None = None
+    lot: str | None = None
+    operator: str | None = None
+    out: str | Path = "results"
+    screen: bool = False
+
+    @property
+    def simulated(self) -> bool:
+        return self._station().spec.simulation is not None
+
+    def run(self, procedure: str, *, modes: Mapping[str, str] | None = None, **values: Any) -> Run:
+        """A procedure, or "all". `values` are its parameters, as numbers or as text, and any field of this class."""
+        bench = dataclasses.replace(self, **{name: values.pop(name) for name in _FIELDS & values.keys()})
+        station = bench._station()
+        if procedure == "all" and not values and not modes:
+            return bench._run(station, "all", None)
+        found = catalog.find(procedure)
+        request = Request(found, parse_parameters(found, values), Corner(modes=dict(modes or {})))
+        return bench._run(station, procedure, [request])
+
+    def run_plan(self, plan: str | Path, **options: Any) -> Run:
+        """A shipped plan or a plan file. `options` are fields of this class."""
+        bench = dataclasses.replace(self, **options)
+        station, loaded = bench._station(), load_plan(plan)
+        return dataclasses.replace(bench, limits=bench.limits or loaded.limits)._run(
+            station, loaded.name, loaded.requests
+        )
+
+    def _station(self) -> Station:
+        file = None if self.file is None else Path(self.file)
+        return choose_station(file, self.sim, self.seed, real_part=self.serial is not None)
+
+    def _run(self, station: Station, name: str, requests: Sequence[Request] | None) -> Run:
+        labels = Labels(self.serial, self.lot, self.operator)
+        done = run_on(
+            station, name, requests, RunOptions(self.limits, self.channels, labels, Path(self.out), self.screen)
+        )
+        if done.verdict == "aborted":  # stored and safe; now let the caller's program stop too
+            raise KeyboardInterrupt(f"The run was interrupted. Its file is {done.path}.")
+        return done
+
+
+_FIELDS = {field.name for field in dataclasses.fields(Bench)}
+
+
+def run(procedure: str, *, bench: str | Path | None = None, **values: Any) -> Run:
+    """Short for `Bench(bench).run(procedure, ...)`."""
+    return Bench(bench).run(procedure, **values)
+
+
+def run_plan(plan: str | Path, *, bench: str | Path | None = None, **options: Any) -> Run:
+    """Short for `Bench(bench).run_plan(plan, ...)`."""
+    return Bench(bench).run_plan(plan, **options)
+
+
+def open_run(path: str | Path) -> Run:
+    """A stored run, or a folder's newest. Samples are read when they are asked for."""
+    return store.open_run(Path(path))
+
+
+def judge(run: Run | str | Path, limits: str | Path) -> Judgement:
+    """Against a shipped limit file, or one's own."""
+    stored = run if isinstance(run, Run) else store.open_run(Path(run), records=False)
+    return rejudged(stored, load_limits(limits)).judgement()
+
+
+def reanalyze(run: Run | str | Path) -> Run:
+    """A copy with the results computed afresh from the stored records."""
+    return reanalyzed(run if isinstance(run, Run) else open_run(run))

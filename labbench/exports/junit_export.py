@@ -1,0 +1,59 @@
+"""JUnit XML: a suite for each run, and a case for each judged result."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+from labbench.output.wording import figure_text, limit_text, measured_text, printable
+from labbench.runs import Run
+
+TAGS = {"marginal": "failure", "fail": "failure", "invalid": "error", "error": "error", "aborted": "error"}
+
+
+def write(path: Path, runs: Iterable[Run]) -> None:
+    with path.open("w", encoding="utf-8") as file:
+        file.write('<?xml version="1.0" encoding="utf-8"?>\n<testsuites name="labbench">\n')
+        for run in runs:
+            suite = _suite(run)
+            xml.indent(suite)
+            file.write(xml.tostring(suite, "unicode") + "\n")
+        file.write("</testsuites>\n")
+
+
+def _suite(run: Run) -> xml.Element:
+    header, judgement = run.header, run.judgement()
+    name = " ".join(filter(None, ("SIMULATED" * header.simulated, header.name, header.serial)))
+    suite = _add(None, "testsuite", name=name, timestamp=header.started[:19], hostname=header.station)
+    properties = _add(suite, "properties")
+    labels = {"serial": header.serial, "lot": header.lot, "operator": header.operator, "verdict": judgement.verdict}
+    for key, value in (labels | {"simulated": str(header.simulated).lower()}).items():
+        if value is not None:
+            _add(properties, "property", name=key, value=value)
+
+    limited = [judged for judged in judgement.results if judged.limits]
+    for judged in limited:
+        result = judged.result
+        title = figure_text(result.metric, result.channel, result.at)
+        case = _add(suite, "testcase", classname=name, name=title)
+        text = f"{result.invalid or measured_text(result)}, limit {limit_text(judged)}"
+        if judged.verdict in TAGS:
+            _add(case, TAGS[judged.verdict], type=judged.verdict, message=text)
+        _add(case, "system-out").text = printable(text)
+    if judgement.verdict not in {judged.verdict for judged in limited}:  # the run's own verdict must show too
+        reason = run.progress.error or next((r.invalid for r in run.results if r.invalid), judgement.verdict)
+        case = _add(suite, "testcase", classname=name, name="run")
+        if judgement.verdict in TAGS:
+            _add(case, TAGS[judgement.verdict], type=judgement.verdict, message=reason)
+        else:
+            _add(case, "skipped", message="no limits were in force")
+
+    counted = {"tests": "testcase", "failures": "*/failure", "errors": "*/error", "skipped": "*/skipped"}
+    suite.attrib |= {key: str(len(suite.findall(tag))) for key, tag in counted.items()}
+    suite.set("time", f"{run.progress.bench_time:.3f}")
+    return suite
+
+
+def _add(parent: xml.Element | None, tag: str, **attributes: str) -> xml.Element:
+    """XML cannot hold control characters, even escaped."""
+    cleaned = {key: printable(value) for key, value in attributes.items()}
+    return xml.Element(tag, cleaned) if parent is None else xml.SubElement(parent, tag, cleaned)

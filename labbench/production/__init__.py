@@ -1,0 +1,1 @@
+"""Many runs at once: yield, capability, gauge studies, and the screening loop."""

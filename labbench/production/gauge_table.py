@@ -1,0 +1,67 @@
+"""Reads a gauge study from a table of part, appraiser, trial and value, as a spreadsheet saves it."""
+
+import csv
+import re
+from pathlib import Path
+
+from instruments.errors import UsageError
+from labbench.files.text import read_text
+
+HEADINGS = {
+    "part": ("part", "parts", "serial", "sample"),
+    "appraiser": ("appraiser", "operator", "station"),
+    "trial": ("trial", "repeat", "run"),
+    "value": ("value", "measurement", "reading", "result"),
+}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def read_gauge_table(path: Path) -> list[tuple[str, str, float]]:
+    """Part, appraiser and value of each reading."""
+    lines = read_text(path).split("\n")
+    start, separator, columns = _heading(lines, path)
+    rows = []
+    seen: dict[tuple[str, ...], int] = {}
+    width = len(next(csv.reader([lines[start]], delimiter=separator)))
+    for number, cells in enumerate(
+        csv.reader(lines[start + 1 :], delimiter=separator, skipinitialspace=True), start + 2
+    ):
+        if not any(cell.strip() for cell in cells):
+            continue
+        row = {name: cells[index].strip() if index < len(cells) else "" for name, index in columns.items()}
+        if not all(row.values()) or any(cell.strip() for cell in cells[width:]):
+            raise UsageError(
+                f"{path}, line {number}: it does not have one cell for each heading. Complete or remove it."
+            )
+        key = (row["part"], row["appraiser"], row.get("trial", str(number)))
+        if seen.setdefault(key, number) != number:
+            raise UsageError(f"{path}, line {number}: part, appraiser and trial repeat line {seen[key]}. Correct one.")
+        rows.append((number, row["part"], row["appraiser"], row["value"].replace("\u2212", "-")))
+    _check_numbers({number: text for number, _, _, text in rows}, path)
+    return [(part, appraiser, float(text.replace(",", "."))) for _, part, appraiser, text in rows]
+
+
+def _heading(lines: list[str], path: Path) -> tuple[int, str, dict[str, int]]:
+    for index, line in enumerate(lines[:50]):
+        for separator in ",;\t|":
+            cells = next(csv.reader([line[:4096]], delimiter=separator, skipinitialspace=True), [])
+            words = [re.split(r"[^a-z]+", cell.strip().lower())[0] for cell in cells]
+            found = {
+                name: words.index(w) for name, spellings in HEADINGS.items() for w in spellings[::-1] if w in words
+            }
+            if found.keys() >= {"part", "appraiser", "value"}:
+                return index, separator, found
+    raise UsageError(f"{path} has no row of headings part, appraiser, trial and value. Add one above the readings.")
+
+
+def _check_numbers(texts: dict[int, str], path: Path) -> None:
+    commas = {number: text for number, text in texts.items() if "," in text}
+    unclear = commas and (any("." in text for text in texts.values()) or all(map(_GROUPED.fullmatch, commas.values())))
+    for number, text in texts.items():
+        if not _NUMBER.fullmatch(text) or not abs(float(text.replace(",", "."))) < 1e150:
+            raise UsageError(
+                f"{path}, line {number}: '{text}' is not a plain number. Write it without unit or grouping."
+            )
+        if unclear and number in commas:
+            raise UsageError(f"{path}, line {number}: the comma in '{text}' may group thousands. Write decimal points.")

@@ -62,9 +62,12 @@ class Converter(Spec, frozen=True, kw_only=True):
     bandwidth: float | None = None  # of a first-order input stage
     noise_density: float = 0.0  # its own floor, where that is known and is not part of the chip
     on_chip: bool = False
+    paired: bool = False  # each sample is the mean of two successive conversions
 
     def response(self, frequency: NDArray[np.float64] | float) -> NDArray[np.float64]:
         droop = np.abs(np.sinc(np.asarray(frequency) * self.aperture)) ** self.order
+        if self.paired:
+            droop = droop * np.abs(np.cos(np.pi * np.asarray(frequency) * self.aperture))
         return np.asarray(droop / np.hypot(1, frequency / self.bandwidth) if self.bandwidth else droop)
 
 

@@ -83,6 +83,7 @@ class BoardSpec(Spec, frozen=True, kw_only=True):
     outputs: dict[str, Switched] = {}  # an analog board's outputs beyond `signal`, and what routes each to the meter
     modes: dict[str, Mode] = {}
     inputs: dict[str, dict[str, str]] = {}  # kinds of input beyond voltage, and the modes that select each
+    input_mode: str = ""  # the mode that switches the chip from its pins (the default) to `shorted` or `test`
     impedance: ImpedanceChannel | None = None
     port: str | None = None
     file: str | None = None  # a board file, which gives `stream` and further keys of this table
@@ -97,6 +98,7 @@ class Simulation(Spec, frozen=True, kw_only=True):
     chip: str
     seed: int = 0
     speed: Annotated[float, Meta(gt=0)] = 1.0
+    hands: str | None = None  # where the served bench takes the wiring that an operator confirms
 
 
 class BenchSpec(Spec, frozen=True, kw_only=True):

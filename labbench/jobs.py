@@ -83,7 +83,7 @@ def prepare(
     """With no `requests`, everything that the bench can do."""
     left_out: dict[str, str] = {}
     if requests is None:
-        requests, left_out = everything_possible(bench)
+        requests, left_out = everything_possible(bench, len(channels))
         for limit in limits.entries if limits else ():
             if limit.procedure in left_out:
                 raise UsageError(
@@ -92,7 +92,7 @@ def prepare(
                 )
         if not requests:
             raise UsageError("This bench can run no procedure. " + " ".join(left_out.values()))
-    planned = plan(requests, bench, limits)
+    planned = plan(requests, bench, limits, len(channels))
     if screening:
         if limits is None:
             raise UsageError("--screen measures what the limits name, and there are none. Give --limits.")

@@ -44,20 +44,20 @@ class Request:
         return Task(procedure=self.procedure.name, parameters=msgspec.to_builtins(self.parameters), corner=self.corner)
 
 
-def everything_possible(bench: Bench) -> tuple[list[Request], dict[str, str]]:
+def everything_possible(bench: Bench, channels: int = 1) -> tuple[list[Request], dict[str, str]]:
     """For `run all`: the requests, and why each other procedure is left out."""
     requests, left_out = [], {}
     for name, procedure in catalog.everything().items():
         request = Request(procedure, procedure.parameters())
         try:
-            check(_resolved(request, bench), bench)
+            check(_resolved(request, bench), bench, channels)
             requests.append(request)
         except UsageError as reason:
             left_out[name] = str(reason)
     return requests, left_out
 
 
-def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None) -> list[Request]:
+def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None, channels: int = 1) -> list[Request]:
     board = bench.spec.board
     planned = [variant for request in requests for variant in _compared(_resolved(request, bench), board)]
     if limits:
@@ -68,7 +68,7 @@ def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None) -> li
             planned = _with_limit(planned, limit, board)
     for request in planned:
         try:
-            check(request, bench)
+            check(request, bench, channels)
         except UsageError as error:
             raise type(error)(f"{request.origin}: {error}" if request.origin else str(error)) from None
     return in_bench_order(planned)
@@ -93,12 +93,16 @@ def is_limited(request: Request, limits: Limits) -> bool:
     return any(limit.procedure == request.procedure.name and names_point(limit, at) for limit in limits.entries)
 
 
-def check(request: Request, bench: Bench) -> None:
+def check(request: Request, bench: Bench, channels: int = 1) -> None:
     procedure, corner, board = request.procedure, request.corner, bench.spec.board
     roles = {*procedure.needs, *["supply"] * bool(corner.supply), *["chamber"] * (corner.temperature is not None)}
     for role in sorted(roles):
         if getattr(bench, role) is None:
             raise Unsupported(f"{procedure.name} needs a [{role}], and the bench file has none.")
+    if channels < procedure.fewest_channels:
+        raise Unsupported(
+            f"{procedure.name} compares channels. Give --channels all, or at least {procedure.fewest_channels} of them."
+        )
     procedure.check(bench, request.parameters)
     for name, value in corner.modes.items():
         check_mode(board, name, value)

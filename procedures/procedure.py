@@ -62,6 +62,7 @@ class Procedure(ABC, Generic[P]):
     metrics: ClassVar[tuple[Metric, ...]]
     needs: ClassVar[tuple[str, ...]] = ("generator",)  # roles of the bench
     compared_modes: ClassVar[tuple[str, ...]] = ()  # run in each setting of these, where the board has them
+    fewest_channels: ClassVar[int] = 1
     listed: ClassVar[bool] = True  # false for one that measures the bench and not a chip
 
     @abstractmethod

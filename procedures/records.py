@@ -55,6 +55,8 @@ class Step(Spec, frozen=True, kw_only=True):
     fixed_attenuator: bool = False  # unless this is set
     current: float | None = None  # from the current source
     settle: float = 0.0
+    patience: float = 240.0  # the longest to wait for the chip to recover, ahead of this step
+    upsets: bool = False  # it may overload the chip, so the next step waits for recovery
     peak: float | None = None  # the largest output expected, for the digitizer's range
     read: Literal["board", "digitizer", "supply"] = "board"
     output: str = "signal"

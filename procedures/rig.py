@@ -58,7 +58,7 @@ class Rig:
         else:
             instrument = digitizer = self._digitizer(step)
             trace = digitizer.acquire(request, actions)
-        self._upset |= bool(step.events)
+        self._upset |= bool(step.events) or step.upsets
         self._check_current_limit()
 
         accuracy, on_board = instrument.accuracy, step.read == "board"
@@ -119,7 +119,7 @@ class Rig:
                 self._wire(step.wiring, step.modes | {FAST_SETTLING: "on"}, live=False)
                 self._readiness.wait(3.0)
                 self._wire(step.wiring, step.modes, live=False)
-            self._readiness.wait(240.0)
+            self._readiness.wait(step.patience)
         self._upset = False
 
     def _wire(self, wiring: Wiring, modes: dict[str, str], *, live: bool) -> None:

@@ -78,11 +78,11 @@ class Session:
     def largest_amplitude(self) -> float:
         """Peak to peak, that the board allows and the bench can deliver."""
         allowed = HEADROOM * (self.bench.spec.board.max_input - 2 * abs(self._offset))
-        return min(allowed, max(high for _, high in self._spans().values()))
+        return min(allowed, max(high for _, high in self.spans().values()))
 
     @property
     def smallest_amplitude(self) -> float:
-        return min(low for low, _ in self._spans().values())
+        return min(low for low, _ in self.spans().values())
 
     @contextlib.contextmanager
     def using(self, modes: dict[str, str] | None = None, offset: float | None = None) -> Iterator[None]:
@@ -104,7 +104,7 @@ class Session:
 
     def _completed(self, step: Step) -> Step:
         stimuli = [waveform for waveform in (step.stimulus, *(e.stimulus for e in step.events)) if waveform]
-        attenuator = step.wiring.attenuator if step.fixed_attenuator else self._attenuator(stimuli)
+        attenuator = step.wiring.attenuator if step.fixed_attenuator else self.attenuator_for(stimuli)
 
         def completed(wiring: Wiring) -> Wiring:
             wiring = replace(wiring, attenuator=attenuator, offset=wiring.offset or self._offset)
@@ -121,19 +121,19 @@ class Session:
             soak=self.corner.soak,
         )
 
-    def _attenuator(self, stimuli: list[Waveform]) -> int | None:
+    def attenuator_for(self, stimuli: list[Waveform]) -> int | None:
         """The strongest that can deliver the level: a generator is at its best near full scale."""
         if self.bench.generator is None:
             return None
         swing = 2 * max((waveform.peak for waveform in stimuli), default=0.0)
         smallest = min((getattr(waveform, "amplitude", swing) for waveform in stimuli), default=0.0)
-        spans = self._spans()
+        spans = self.spans()
         fitting = [path for path, (low, high) in spans.items() if swing <= high and (not swing or smallest >= low)]
         if not fitting:
             raise Unmeasurable(f"the generator and the attenuators cannot deliver {swing:.3g} Vpp")
         return min(fitting, key=lambda path: spans[path][1])
 
-    def _spans(self) -> dict[int | None, tuple[float, float]]:
+    def spans(self) -> dict[int | None, tuple[float, float]]:
         """The amplitudes that each path from the generator can deliver."""
         generator, fixture = self.bench.generator, self.bench.spec.fixture
         if generator is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from instruments.errors import UsageError
 from instruments.quantities import merged
 from instruments.spec import BenchSpec
-from labbench.files.shipped import locate
+from labbench.files.shipped import locate, shipped
 from labbench.files.text import read_text
 from labbench.files.typed import convert, parse_toml, read_toml
 
@@ -13,12 +13,19 @@ from labbench.files.typed import convert, parse_toml, read_toml
 def load_bench(path: Path) -> tuple[BenchSpec, str]:
     """The bench, and the file's text."""
     text = read_text(path)
+    return parse_bench(text, path), text
+
+
+def parse_bench(text: str, path: Path) -> BenchSpec:
+    """A kind of board that has a shipped board file of its name takes that one by default."""
     table = parse_toml(text, path)
     board, origin = table.get("board"), str(path)
-    if isinstance(board, dict) and isinstance(board.get("file"), str):
-        board_file = locate("board", board["file"], path.parent)
-        table["board"], origin = merged(read_toml(board_file), board), f"{path} with {board_file}"
+    if isinstance(board, dict):
+        kind = str(board.get("kind"))
+        if isinstance(name := board.get("file", kind if kind in shipped("board") else None), str):
+            board_file = locate("board", name, path.parent)
+            table["board"], origin = merged(read_toml(board_file), board), f"{path} with {board_file}"
     spec = convert(table, BenchSpec, origin)
     if spec.supply and spec.board.supply is None:
         raise UsageError(f'{path}: there is a [supply], so [board] must give its voltage: supply = "3.3 V".')
-    return spec, text
+    return spec

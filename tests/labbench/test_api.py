@@ -36,7 +36,8 @@ def test_run_open_and_judge():
 def test_importing_has_no_side_effects():
     code = """
 import os, signal, sys, threading
-def state(): return dict(os.environ), signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM), threading.active_count()
+def state():
+    return dict(os.environ), *map(signal.getsignal, (signal.SIGINT, signal.SIGTERM)), threading.active_count()
 before = state()
 import labbench, labbench.version
 assert not {"numpy", "pyvisa", "h5py"} & set(sys.modules)

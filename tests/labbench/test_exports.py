@@ -48,7 +48,7 @@ def test_stdf(export):
     def column(kind, *names):
         return [tuple(record[name] for name in names) for record in records[kind]]
 
-    assert list(dict.fromkeys(records["order"])) == ["FAR", "MIR", "SDR", "PIR", "PTR", "PRR", "TSR", "HBR", "SBR", "PCR", "MRR"]
+    assert " ".join(dict.fromkeys(records["order"])) == "FAR MIR SDR PIR PTR PRR TSR HBR SBR PCR MRR"
     assert column("MIR", "LOT_ID", "JOB_NAM", "START_T") == [("L1", "gain", 1772323200)]
     gains = [ptr for ptr in records["PTR"] if ptr["TEST_NUM"] == 100]
     assert [(p["RESULT"], p["TEST_FLG"], p["PARM_FLG"]) for p in gains] == [

@@ -12,22 +12,27 @@ from msgspec.structs import replace
 from instruments.bench import Bench
 from instruments.errors import UsageError
 from instruments.wiring import SHORT, Network, Wiring
-from procedures.analysis.spectrum import FEWEST_CYCLES, window_ranges
-from procedures.analysis.uncertain import Uncertain, Unmeasurable
+from procedures.analysis.spectrum import FEWEST_CYCLES
+from procedures.analysis.uncertain import Unmeasurable
 from procedures.level import DIFFERENTIAL
+from procedures.networks import network_conditions
 from procedures.noise_spectrum import InputNoise
-from procedures.passband import measure_passband, passband
+from procedures.pacing import provisional, rounded, time_constant
+from procedures.passband import measure_passband
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Records, Step
 from procedures.results import Caution, Conditions, Finding, Metric
 from procedures.session import Session
 
-RMS = Metric("noise.rms", "Vrms", "output noise in the band over the mid-band gain, mains lines apart", ("low", "high"))
-DENSITY = Metric("noise.density", "V/rtHz", "output density over the gain at that frequency", ("frequency",))
-FLOOR = Metric("noise.floor", "V/rtHz", "white density")
-CORNER = Metric("noise.corner", "Hz", "where 1/f noise equals the floor")
-PEAK_TO_PEAK = Metric("noise.peak_to_peak", "Vpp", "range of the output in the band in 10 s, mean of the windows")
-MAINS = Metric("noise.mains", "Vrms", "mains lines in the band, where any stand out", ("low", "high"))
+SOURCE = ("rs", "cs")  # of --rs-common; left out of a result if the inputs are shorted
+BAND = ("low", "high", *SOURCE)
+RMS = Metric("noise.rms", "Vrms", "output noise in the band over the mid-band gain, mains lines apart", BAND)
+DENSITY = Metric("noise.density", "V/rtHz", "output density over the gain at that frequency", ("frequency", *SOURCE))
+FLOOR = Metric("noise.floor", "V/rtHz", "white density", SOURCE)
+CORNER = Metric("noise.corner", "Hz", "where 1/f noise equals the floor", SOURCE)
+PEAK_TO_PEAK = Metric("noise.peak_to_peak", "Vpp", "range in the band in 10 s, mean of the windows", SOURCE)
+WORST_WINDOW = Metric("noise.worst_peak_to_peak", "Vpp", "range in the band in the worst 10 s window", BAND)
+MAINS = Metric("noise.mains", "Vrms", "mains lines in the band, where any stand out", BAND)
 
 WINDOW = 10.0
 OVERSAMPLING = 20.0
@@ -46,8 +51,11 @@ class Parameters:
         minimum=1e-3,
         offline=True,
     )
-    duration: float = option(60.0, "s", "Length of the record", minimum=0.1, maximum=86400.0)
-    rs_common: Network = option(SHORT, "ohm", "In series with both inputs")
+    duration: float = option(60.0, "s", "Of the record; with --target, the longest", minimum=0.1, maximum=86400.0)
+    target: float | None = option(
+        None, "%", "Stop once the record's scatter adds no more uncertainty to the rms than this", minimum=1e-4
+    )
+    rs_common: Network = option(SHORT, "ohm", "In series with each input", condition="rs")
 
     def __post_init__(self) -> None:
         if self.low >= self.high:
@@ -66,7 +74,7 @@ class Noise(Procedure[Parameters]):
     name = "noise"
     summary = "Input-referred noise: density, band rms, floor, 1/f corner, peak to peak"
     parameters = Parameters
-    metrics = (RMS, DENSITY, FLOOR, CORNER, PEAK_TO_PEAK, MAINS)
+    metrics = (RMS, DENSITY, FLOOR, CORNER, PEAK_TO_PEAK, WORST_WINDOW, MAINS)
     needs = ()
 
     def resolve(self, bench: Bench, parameters: Parameters) -> Parameters:
@@ -89,72 +97,103 @@ class Noise(Procedure[Parameters]):
         return [Wiring(common=parameters.rs_common), *([DIFFERENTIAL] if bench.generator else [])]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
-        low, high = parameters.span
-        settle = 0.5
-        if session.bench.generator:
-            measure_passband(session)
-            settle = _settling_wait(session)
-        step = Step(
-            purpose="glance", wiring=Wiring(common=parameters.rs_common), duration=0.2, rate=OVERSAMPLING * high
-        )
-        glance = session.record(replace(step, settle=settle))
-        peak = max(1.5 * float(np.abs(glance.raw(channel)).max()) + 0.02 for channel in session.channels)
-        pieces = math.ceil(parameters.duration / max(LONGEST_RECORD, 30 / low) - 1e-9)
-        step = replace(step, purpose="noise", duration=parameters.duration / pieces, peak=min(peak, 1e3))
-        for piece in range(pieces):
-            session.record(replace(step, repeat=piece))
-        if _floor_is_hidden(session, parameters) and session.bench.board.max_rate > 4 * step.rate:
-            session.record(replace(step, purpose="wide", duration=2.0, rate=min(20 * step.rate, 40e3)))
+        step = _ranged_step(session, parameters)
+        _record_floor(session, step, 2.0)
+        low, _ = parameters.span
+        longest = max(LONGEST_RECORD, 30 / low)
+        # The worst window of a shortened record would be a milder test, so that figure gets the whole duration.
+        screening = session.screening and not session.wants(WORST_WINDOW.name)
+        total = parameters.duration
+        if screening or parameters.target:
+            total = min(max(FEWEST_CYCLES / low, WINDOW if session.wants(PEAK_TO_PEAK.name) else 2.0), total)
+        done, index = 0.0, 0
+        while total > done:
+            pieces = math.ceil((total - done) / longest - 1e-9)
+            for _ in range(pieces):
+                # A hair longer, since a sample clock that is rounded down must not lose the last window or cycle.
+                session.record(replace(step, duration=(total - done) / pieces + 2 / step.rate, repeat=index))
+                index += 1
+            if not done:
+                _look_past_flicker(session, parameters, step)
+            done = total
+            if done < parameters.duration:
+                total = min(done * self._growth(session, parameters, screening), parameters.duration)
+
+    def _growth(self, session: Session, parameters: Parameters, screening: bool) -> float:
+        """By how much the record should grow; 1 if it is long enough."""
+        results = provisional(self, session, parameters)
+        if screening:
+            return 1.0 if session.decided(results) else 2.0
+        assert parameters.target is not None
+        scatter = [r.budget.get("noise: record", 0.0) / r.value for r in results if r.metric == RMS.name and r.value]
+        excess = max(scatter, default=0.0) / parameters.target
+        return 1.0 if excess <= 1 else max(rounded(0.9 * excess**2), 2.0)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
-        noise = InputNoise(records, channel, *parameters.span)
-        band: Conditions = {"low": parameters.low, "high": parameters.high}
-        rms = noise.rms(parameters.low, parameters.high)
-        yield RMS.measured(rms.quantity, band, rms.bound)
+        noise, low, high = InputNoise(records, channel, *parameters.span), parameters.low, parameters.high
+        network = network_conditions("rs", parameters.rs_common)
+        source = {} if parameters.rs_common == SHORT else network
+        band: Conditions = {"low": low, "high": high}
+        rms = noise.rms(low, high)
+        yield rms.result(RMS, band | source)
         if rms.bound:
             yield Caution("the digitizer's own noise hides the chip's; use a higher gain or a quieter digitizer")
+        elif noise.includes_digitizer:
+            yield Caution(
+                "the digitizer's own noise is unknown and counts as the chip's; run `labbench bench calibrate`"
+            )
         for frequency in parameters.points:
-            density = noise.density(frequency)
-            yield DENSITY.measured(density.quantity, {"frequency": frequency}, density.bound)
-        floor, corner = noise.floor(), noise.corner()
-        yield FLOOR.measured(floor.quantity, bound=floor.bound)
-        yield CORNER.measured(corner.quantity, bound=corner.bound) if corner else CORNER.invalid("no noise is resolved")
-
-        ranges = np.concatenate(
-            [
-                window_ranges(record.samples(channel), record.info.rate, parameters.low, parameters.high, WINDOW)
-                for record in records.of("noise")
-            ]
-        )
-        if len(ranges):
-            scatter = max(0.06 * ranges.mean(), ranges.std()) / math.sqrt(len(ranges))  # 6 %: Gaussian noise's own
-            extent = Uncertain(float(ranges.mean()), {"noise: record": float(scatter)})
-            yield PEAK_TO_PEAK.measured(extent * noise.scale, bound=rms.bound)
+            yield noise.density(frequency).result(DENSITY, {"frequency": frequency} | source)
+        yield noise.floor().result(FLOOR, source)
+        corner = noise.corner()
+        yield corner.result(CORNER, source) if corner else CORNER.invalid("no noise of the chip is resolved", source)
+        try:
+            typical, worst = noise.peak_to_peak(low, high, WINDOW)
+        except Unmeasurable as reason:
+            yield PEAK_TO_PEAK.invalid(reason, source)
+            yield WORST_WINDOW.invalid(reason, band | network)
         else:
-            yield PEAK_TO_PEAK.invalid(f"the record is shorter than {WINDOW:g} s")
-        mains = noise.mains(parameters.low, parameters.high)
-        yield MAINS.measured(mains.quantity, band, mains.bound)
+            yield typical.result(PEAK_TO_PEAK, source)
+            yield worst.result(WORST_WINDOW, band | network)
+        yield noise.mains(low, high).result(MAINS, band | source)
         yield noise.curve()
 
     def expected_time(self, parameters: Parameters) -> float:
         return parameters.duration + 10
 
 
-def _settling_wait(session: Session) -> float:
-    """For the high-pass to forget the last tone."""
-    for channel in session.channels:
+def _ranged_step(session: Session, parameters: Parameters) -> Step:
+    """Waits for the high-pass to forget the last tone, and finds the digitizer's range from a glance."""
+    settle = 0.5
+    if session.bench.generator:
+        measure_passband(session)
+        # The spectrum's window hides the start of a record, but a range sees all of it.
+        patience = 7 if session.wants(PEAK_TO_PEAK.name) or session.wants(WORST_WINDOW.name) else 3
+        settle = rounded(min(max(patience * time_constant(session), 0.2), 60.0))
+    rate = OVERSAMPLING * parameters.span[1]
+    step = Step(purpose="noise", wiring=Wiring(common=parameters.rs_common), duration=max(0.1, 20 / rate), rate=rate)
+    glance = session.record(replace(step, purpose="glance", settle=settle))
+    peak = max(1.5 * float(np.abs(glance.raw(channel)).max()) + 0.02 for channel in session.channels)
+    return replace(step, peak=min(peak, 1e3))
+
+
+def _record_floor(session: Session, step: Step, duration: float) -> None:
+    """The digitizer without the chip, at the step's rate and range, where relays can do that."""
+    bypass, converter = session.bench.spec.fixture.bypass, session.records.of("glance")[0].info.converter
+    if bypass and bypass.relays and session.bench.digitizer and converter and not converter.on_chip:
+        floor = replace(step, purpose="floor", wiring=Wiring(bypass=True), read="digitizer", tags={"of": step.purpose})
+        session.record(replace(floor, duration=max(min(duration, 4000 / step.rate), 200 / step.rate)))
+
+
+def _look_past_flicker(session: Session, parameters: Parameters, step: Step) -> None:
+    """A floor that lies under 1/f noise throughout the band takes a faster record to see."""
+    if session.bench.board.max_rate > 4 * step.rate and (session.wants(FLOOR.name) or session.wants(CORNER.name)):
         with contextlib.suppress(Unmeasurable):
-            corner = passband(session.records, channel).highpass()
-            return 0.5 if corner.is_bound else float(f"{min(7 / (2 * math.pi * corner.frequency.value), 60):.2g}")
-    return 0.5
-
-
-def _floor_is_hidden(session: Session, parameters: Parameters) -> bool:
-    """Under 1/f noise, so that it takes a faster record to see it."""
-    with contextlib.suppress(Unmeasurable):
-        corner = InputNoise(session.records, session.channels[0], *parameters.span).corner()
-        return corner is not None and corner.quantity.value > parameters.high
-    return False
+            corner = InputNoise(session.records, session.channels[0], *parameters.span).corner()
+            if corner and corner.quantity.value > parameters.high:
+                wide = replace(step, purpose="wide", duration=4000 / step.rate, rate=20 * step.rate)
+                session.record(wide)
+                _record_floor(session, wide, 0.2)
 
 
 PROCEDURE = Noise()

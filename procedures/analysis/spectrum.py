@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from procedures.analysis.tones import Real, hann
+from procedures.analysis.tones import Real, folded, hann
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, weighted_sum
 
 CYCLES_PER_SEGMENT = 8.0  # of the band's lowest frequency
 FEWEST_CYCLES = 3.0
+SHORTEST_SEGMENT = 4.0  # seconds, where the record allows: mains lines then take little of the band
+BLOCK = 2**20  # samples in one transform or batch of them, which bounds the memory
 LINE_WIDTH = 3  # bins on each side
 NEIGHBOUR_CORRELATION = 35 / 18  # how much a Hann window inflates the variance of a sum over bins
 
@@ -56,14 +58,14 @@ def welch(records: Iterable[Real], rate: float, low: float, name: str = "record"
                     f"{len(samples) / rate:.3g} s of record cannot resolve {low:g} Hz; "
                     f"record for {FEWEST_CYCLES / low:.3g} s or more, or raise --low"
                 )
-            length = _segment_length(len(samples), rate / low)
+            length = _segment_length(len(samples), rate, low)
             window, line = hann(length), np.linspace(-1, 1, length)
             total = np.zeros(length // 2 + 1)
         if len(samples) < length:
             continue
         starts = np.linspace(0, len(samples) - length, math.ceil(3 * (len(samples) - length) / length) + 1).astype(int)
         envelope = np.zeros(len(samples))
-        for batch in np.array_split(starts, math.ceil(len(starts) * length / 2**20)):
+        for batch in np.array_split(starts, math.ceil(len(starts) * length / BLOCK)):
             block = np.lib.stride_tricks.sliding_window_view(samples, length)[batch]
             block -= block.mean(axis=1, keepdims=True)
             block -= np.outer(block @ line / (line @ line), line)
@@ -82,9 +84,11 @@ def welch(records: Iterable[Real], rate: float, low: float, name: str = "record"
     return Spectrum(np.arange(len(total)) * rate / length, density, averages, seconds, name)
 
 
-def _segment_length(count: int, samples_per_cycle: float) -> int:
+def _segment_length(count: int, rate: float, low: float) -> int:
     """A product of small primes, for the transform's sake."""
-    wanted = min(max(CYCLES_PER_SEGMENT * samples_per_cycle, 256), count)
+    fine = max(CYCLES_PER_SEGMENT * rate / low, SHORTEST_SEGMENT * rate)
+    # The window wastes a third of a segment at each end of the record, so a short record gets shorter ones.
+    wanted = min(max(min(fine, count / 4), FEWEST_CYCLES * rate / low, 256), count)
     sizes = [factor << shift for factor in (8, 9, 10, 12, 15) for shift in range(40)]
     return max((size for size in sizes if size <= wanted), default=count)
 
@@ -93,21 +97,30 @@ def without_mains(spectrum: Spectrum, mains: Iterable[float], tolerance: float) 
     """The spectrum with mains lines replaced by the floor beside them, and each line's power by its frequency."""
     density, resolution = spectrum.density.copy(), spectrum.resolution
     threshold = 1 + 4.5 / math.sqrt(spectrum.averages) + 6 / spectrum.averages
-    lines = {}
+    rate, lines = 2 * float(spectrum.frequencies[-1]), {}
     for nominal in sorted({base * order for base in mains for order in range(1, 21)}):
+        if nominal > 1.5 * rate:  # up to here a converter's filter may let a harmonic alias
+            break
+        place = float(folded(np.array(nominal / rate))) * rate / resolution
         reach = nominal * (tolerance + 0.004) / resolution + 1
-        first, last = round(nominal / resolution - reach), round(nominal / resolution + reach)
+        first, last = round(place - reach), round(place + reach)
         if first < 4 * LINE_WIDTH or last + 4 * LINE_WIDTH >= len(density):
             continue
         top = first + int(np.argmax(density[first : last + 1]))
         width = LINE_WIDTH + round(0.001 * nominal / resolution)  # the mains wander
-        below, above = density[max(top - 8 * width, 1) : top - width], density[top + width + 1 : top + 8 * width + 1]
-        floor = float(np.concatenate((below, above)).mean())
-        if density[top] > threshold * floor:
-            line = slice(top - width, top + width + 1)
+        if density[top] > threshold * _floor_beside(density, top, width):
+            for _ in range(4):  # a Hann window's skirt falls as the sixth power, so a strong line is wide
+                width = max(width, min(round((density[top] / _floor_beside(density, top, width)) ** (1 / 6)), top // 3))
+            line, floor = slice(top - width, top + width + 1), _floor_beside(density, top, width)
             lines[float(top * resolution)] = max(float((density[line] - floor).sum()) * resolution, 0.0)
             density[line] = floor
     return replace(spectrum, density=density), lines
+
+
+def _floor_beside(density: Real, top: int, width: int) -> float:
+    reach = min(width + 7 * LINE_WIDTH, top - 1)
+    beside = np.concatenate((density[top - reach : top - width], density[top + width + 1 : top + reach + 1]))
+    return max(float(beside.mean()), 1e-300) if len(beside) else math.inf
 
 
 @dataclass(frozen=True)
@@ -129,10 +142,12 @@ def fit_white_and_flicker(bands: list[NoiseBand]) -> tuple[Uncertain, Uncertain]
     worth = np.concatenate([np.full(b.used.sum(), b.spectrum.resolution * b.spectrum.seconds) for b in bands])
     if len(observed) < 8:
         raise Unmeasurable("the band is too narrow to tell white noise from 1/f noise; widen it")
+    if not np.median(observed) > 0:
+        raise Unmeasurable("the record holds no noise; is the channel dead?")
     expected = design[:, 0] * np.median(observed / design[:, 0]) + background
     for _ in range(8):
         weighted = design * (worth / expected**2)[:, None]
-        covariance = np.linalg.inv(design.T @ weighted)
+        covariance = np.linalg.inv(design.T @ weighted * (1 + 1e-9 * np.eye(2)))
         estimate = covariance @ (weighted.T @ (observed - background))
         expected = np.maximum(design @ estimate.clip(0) + background, 1e-6 * expected)
 
@@ -154,7 +169,16 @@ def window_ranges(samples: Real, rate: float, low: float, high: float, seconds: 
     width = round(seconds * rate)
     if len(samples) < 0.97 * width:
         return np.zeros(0)
-    width = min(width, len(samples))
+    width, margin = min(width, len(samples)), round(4 * rate / low)
+    stride, ranges = max(BLOCK // width, 1) * width, []
+    for start in range(0, len(samples) - width + 1, stride):
+        first = max(start - margin, 0)
+        filtered = _band_passed(samples[first : start + stride + margin], rate, low, high)[start - first :][:stride]
+        ranges.append(np.ptp(filtered[: len(filtered) // width * width].reshape(-1, width), axis=1))
+    return np.concatenate(ranges)
+
+
+def _band_passed(samples: Real, rate: float, low: float, high: float) -> Real:
     line = np.linspace(-1, 1, len(samples))
     level = samples - samples.mean() - line * (line @ samples) / (line @ line)
     # Mirrored, so that the filter sees no jump at either end.
@@ -163,5 +187,4 @@ def window_ranges(samples: Real, rate: float, low: float, high: float, seconds: 
     spectrum = np.fft.rfft(np.pad(level, (before, size - len(level) - before), mode="reflect"))
     frequencies = np.fft.rfftfreq(size, 1 / rate)
     spectrum[(frequencies < low) | (frequencies > high)] = 0
-    filtered = np.fft.irfft(spectrum, size)[before : before + len(level) // width * width]
-    return np.asarray(np.ptp(filtered.reshape(-1, width), axis=1))
+    return np.fft.irfft(spectrum, size)[before : before + len(level)]

@@ -60,6 +60,7 @@ class Progress(Spec, frozen=True, kw_only=True):
 
     status: Literal["complete", "error", "aborted"] = "aborted"
     error: str | None = None
+    signal: int | None = None  # that aborted it
     finished: str | None = None
     bench_time: float = 0.0
     identities: dict[str, str] = {}

@@ -19,3 +19,8 @@ class Transcript:
             text = data.decode().strip()
         if text:
             self.exchanges.append(Exchange(time, instrument, direction, text))
+
+    def restart(self) -> list[Exchange]:
+        """An empty list for the next run on the same connections."""
+        self.exchanges = []
+        return self.exchanges

@@ -1,0 +1,117 @@
+"""HDF5 objects with checksums. One list holds them all, so that an object which was removed is missed."""
+
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import h5py
+import msgspec
+import numpy as np
+
+from procedures.analysis.tones import Real
+
+LIST = "checksums"
+
+
+class Altered(ValueError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"{name} was altered or removed after it was written")
+
+
+class Sums(msgspec.Struct, omit_defaults=True):
+    data: list[int] = []  # CRC-32 of each row of a record, or of all of another dataset
+    attributes: dict[str, int] = {}
+
+
+def text_array(text: str) -> Any:
+    data = without_nul(text).encode(errors="replace")
+    return np.array(data, h5py.string_dtype(length=max(len(data), 1)))
+
+
+def without_nul(text: str) -> str:
+    """An HDF5 string cannot hold NUL."""
+    return text.replace("\0", "\\0")
+
+
+class Writer:
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.sums: dict[str, Sums] = {"/": Sums()}
+
+    def write(self, name: str, array: Any, **options: Any) -> None:
+        self._file.create_dataset(name, data=array, **(options if array.size else {}))
+        self.sums[name] = Sums([zlib.crc32(array.tobytes())])
+
+    def write_rows(self, name: str, shape: tuple[int, int], rows: Iterable[Real]) -> None:
+        dataset, self.sums[name] = self._file.create_dataset(name, shape, "<f8"), Sums()
+        for index, row in enumerate(rows):
+            dataset[index] = samples = np.ascontiguousarray(row, "<f8")
+            self.sums[name].data.append(zlib.crc32(samples.data))
+
+    def set_attributes(self, name: str, values: Mapping[str, str | float]) -> None:
+        attributes = self._file[name].attrs
+        for key, value in values.items():
+            attributes[key] = stored = without_nul(value) if isinstance(value, str) else value
+            self.sums[name].attributes[key] = _attribute_sum(stored)
+
+    def finish(self) -> None:
+        listing = text_array(msgspec.json.encode(self.sums).decode())
+        self._file.create_dataset(LIST, data=listing).attrs["crc32"] = zlib.crc32(listing.tobytes())
+
+
+class Reader:
+    """Raises Altered. Objects and attributes that somebody added are ignored."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        dataset = _find(file, LIST)
+        listing = dataset[...]
+        if zlib.crc32(listing.tobytes()) != dataset.attrs.get("crc32"):
+            raise Altered(LIST)
+        self.sums = msgspec.json.decode(listing.item(), type=dict[str, Sums])
+
+    def names(self, group: str) -> list[str]:
+        """In the order of writing."""
+        return [name for name in self.sums if name.startswith(f"{group}/")]
+
+    def read(self, name: str) -> Any:
+        array = _find(self._file, name)[...]
+        if [zlib.crc32(array.tobytes())] != self.sums[name].data:
+            raise Altered(name)
+        return array
+
+    def check_rows(self, name: str) -> int:
+        """Returns the length of a row."""
+        dataset, sums = _find(self._file, name), self.sums[name].data
+        if dataset.ndim != 2 or len(dataset) != len(sums):
+            raise Altered(name)
+        for index, crc in enumerate(sums):
+            checked_row(dataset, index, crc)
+        return int(dataset.shape[1])
+
+    def attributes(self, name: str) -> dict[str, Any]:
+        stored, sums = _find(self._file, name).attrs, self.sums[name].attributes
+        values = {key: stored.get(key) for key in sums}
+        for key, value in values.items():
+            if _attribute_sum(value) != sums[key]:
+                raise Altered(f"the attribute '{key}' of {name}")
+        return values
+
+
+def checked_row(dataset: Any, index: int, crc: int) -> Real:
+    samples: Real = dataset[index]
+    if samples.dtype != "<f8" or zlib.crc32(samples.data) != crc:
+        raise Altered(dataset.name)
+    return samples
+
+
+def _find(file: Any, name: str) -> Any:
+    try:
+        return file[name]
+    except KeyError:
+        raise Altered(name) from None
+
+
+def _attribute_sum(value: Any) -> int:
+    plain = value.item() if isinstance(value, np.generic) else value
+    return zlib.crc32(str(plain).encode(errors="replace"))

@@ -33,7 +33,7 @@ def write_run(path: Path, run: Run, final: Path | None = None) -> dict[str, Reco
     header, progress, stored = run.header, run.progress, {}
     with h5py.File(path, "w", locking=False, libver=HDF5_VERSION) as file:
         writer = Writer(file)
-        writer.set_attributes("/", {"format": FORMAT, "format_version": FORMAT_VERSION} | _headline(run))
+        writer.set_attributes("/", {"format": FORMAT, "format_version": FORMAT_VERSION, **_headline(run)})
         writer.write("header", text_array(_json(replace(header, bench_file=""))))
         writer.write("progress", text_array(_json(progress)))
         writer.write("tasks", text_array(_json([replace(outcome, results=()) for outcome in run.outcomes])))

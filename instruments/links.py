@@ -2,10 +2,15 @@
 
 import contextlib
 import socket
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from instruments.errors import BenchError, PassingFault
+
+LONGEST_LINE = 64 << 20
+LINE_PIECE = 1024
+SLOWEST_UPLOAD = 20e3  # bytes a second
 
 
 class Link(Protocol):
@@ -37,6 +42,7 @@ class VisaLink:
         self._timeout = timeout
         self._speed = speed
         self._resource: Any = None
+        self._socket: socket.socket | None = None  # under a raw socket of pyvisa-py
 
     def open(self) -> None:
         import pyvisa
@@ -49,29 +55,43 @@ class VisaLink:
                 for key, value in self.serial_settings.items():
                     setattr(self._resource, key, value)
         except Exception as error:  # pyvisa-py raises a plain Exception for a silent host
-            raise BenchError(
-                f"Cannot open the {self.name}: {error}. Check the address, the cable and the power; GPIB and USB "
-                "need a backend, chosen with `visa_library` in the bench file."
-            ) from error
+            raise _cannot_open(self.name, error) from error
         # Nagle's algorithm costs 40 ms a query, and pyvisa-py refuses the attribute that turns it off.
         with contextlib.suppress(AttributeError, KeyError, OSError):
             interface = self._resource.visalib.sessions[self._resource.session].interface
             interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._socket = interface
+        # Reconnecting does not empty a bus instrument's buffers; a device clear does.
+        if not self._address.upper().startswith("ASRL") and not self._address.upper().endswith("SOCKET"):
+            with contextlib.suppress(Exception):
+                self._resource.clear()
 
     def close(self) -> None:
-        resource, self._resource = self._resource, None
+        resource, self._resource, self._socket = self._resource, None, None
         if resource is not None:
             with contextlib.suppress(Exception):
                 resource.close()
 
     def write(self, data: bytes) -> None:
-        with self._exchange(0.0) as resource:
-            resource.write_raw(data)
+        allowance = len(data) / SLOWEST_UPLOAD
+        with self._exchange(allowance * self._speed) as resource:
+            if self._socket:  # pyvisa-py would wait for ever on an instrument that has stopped reading
+                self._socket.settimeout(self._timeout + allowance)
+                self._socket.sendall(data)
+            else:
+                resource.write_raw(data)
 
     def read_until(self, terminator: bytes, wait: float = 0.0) -> bytes:
         with self._exchange(wait) as resource:
             resource.read_termination = terminator[-1:].decode()
-            return bytes(resource.read_raw())
+            # In pieces, since VISA's timeout never comes for a device that talks without end.
+            line, deadline = bytearray(), time.monotonic() + 2 * (self._timeout + wait / self._speed)
+            while True:
+                line += (piece := resource.read_bytes(LINE_PIECE, break_on_termchar=True))
+                if len(piece) < LINE_PIECE or piece.endswith(terminator[-1:]):
+                    return bytes(line)
+                if len(line) > LONGEST_LINE or time.monotonic() > deadline:
+                    raise PassingFault(f"The {self.name} sends a reply without end. Is that the right address?")
 
     def read(self, count: int, wait: float = 0.0) -> bytes:
         with self._exchange(wait) as resource:
@@ -81,9 +101,10 @@ class VisaLink:
     def drain(self, quiet: float) -> bytes:
         drained = bytearray()
         timeout, self._timeout = self._timeout, quiet
+        deadline = time.monotonic() + timeout
         try:
             with contextlib.suppress(PassingFault):
-                while len(drained) < 1 << 20:
+                while time.monotonic() < deadline:
                     drained += self.read(1)
         finally:
             self._timeout = timeout
@@ -98,10 +119,25 @@ class VisaLink:
         try:
             self._resource.timeout = 1e3 * (self._timeout + wait / self._speed)
             yield self._resource
-        except (pyvisa.Error, OSError) as error:
+        except ConnectionRefusedError as error:
             raise PassingFault(
-                f"The {self.name} does not answer ({error}). Check its power, its cable and the address."
+                f"The {self.name} refused the connection. Check its power, the address and the port."
             ) from error
+        except (pyvisa.Error, OSError) as error:
+            cause = f"within {self._timeout:g} s" if "VI_ERROR_TMO" in str(error) else f"({error})"
+            raise PassingFault(
+                f"The {self.name} does not answer {cause}. Check its power, its cable and the address."
+            ) from error
+
+
+def _cannot_open(name: str, error: Exception) -> BenchError:
+    cause = " ".join(str(error).split()).rstrip(".")
+    text = f"Cannot open the {name}: {cause}."
+    if isinstance(error, PermissionError) or any(word in cause.lower() for word in ("permission", "access denied")):
+        return BenchError(f"{text} Get permission for the device: on Linux, a udev rule or the group dialout.")
+    if isinstance(error, ImportError) or any(word in cause.lower() for word in ("install", "backend", "library")):
+        return BenchError(f"{text} Install that, or a vendor's VISA and choose it with `visa_library` in the bench file.")
+    return PassingFault(f"{text} Check the address, the cable and the power.")
 
 
 class SerialLink:
@@ -122,7 +158,7 @@ class SerialLink:
         try:
             self._port = serial.serial_for_url(self._address, baudrate=self._baud, write_timeout=self._timeout)
         except (OSError, ValueError) as error:
-            raise BenchError(
+            raise PassingFault(
                 f"Cannot open the {self.name}: {error}. Check the port's name, that no other program holds it, "
                 "and that you may use it (on Linux, join the group dialout)."
             ) from error
@@ -132,6 +168,9 @@ class SerialLink:
     def close(self) -> None:
         port, self._port = self._port, None
         if port is not None:
+            with contextlib.suppress(AttributeError, OSError):  # pyserial sleeps 0.3 s after closing a socket
+                port._socket.close()
+                port.is_open = False
             with contextlib.suppress(OSError):
                 port.close()
 
@@ -163,9 +202,10 @@ class SerialLink:
         if self._port is None:
             raise PassingFault(f"The {self.name} is not connected.")
         try:
-            self._port.timeout = timeout
+            if self._port.timeout != timeout:  # setting it configures the whole port again
+                self._port.timeout = timeout
             return operation()
-        except OSError as error:
+        except Exception as error:  # an unplugged adapter raises termios.error, which is no OSError
             raise PassingFault(f"Lost the {self.name}: {error}. Check its cable and power.") from error
 
     def _silence(self) -> PassingFault:

@@ -16,7 +16,7 @@ from labbench.analysis import analyze_task
 from labbench.jobs import now
 from labbench.parameters import stored_parameters
 from labbench.runs import Exchange, Run
-from labbench.safety import HeldBench, SafeState
+from labbench.safety import HeldBench, SafeState, is_simulated
 from labbench.screening import goal_for
 from labbench.store import folder
 from procedures import catalog
@@ -119,7 +119,7 @@ class _Execution:
         self._held.interrupts.check()
         self._start_from_safe(reopen=False)
         self._note(identities=self._bench.identities())
-        if not run.header.simulated and any("SIMULATED" in text for text in run.progress.identities.values()):
+        if not run.header.simulated and is_simulated(self._bench):
             with self._held.interrupts.deferred():
                 self._journal = folder.restart(self._journal, replace(run.header, simulated=True))
         for index in range(len(run.outcomes), len(run.header.tasks)):

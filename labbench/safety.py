@@ -99,3 +99,8 @@ class HeldBench:
             else:
                 self._open.add(role)
                 return
+
+
+def is_simulated(bench: Bench) -> bool:
+    """By what its instruments say of themselves, whatever the bench file says."""
+    return any("SIMULATED" in identity for identity in bench.identities().values())

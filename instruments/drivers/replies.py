@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 OVERLOAD = 9.9e37
 MAX_BLOCK_BYTES = 1 << 30
+MOST_PADDING = 64
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -18,7 +19,7 @@ def format_number(value: float) -> str:
 
 def parse_number(reply: str) -> float:
     """9.9E37 is infinity and 9.91E37 is NaN."""
-    if not _NUMBER.fullmatch(reply.strip()):
+    if len(reply) > 64 or not _NUMBER.fullmatch(reply := reply.strip()):
         raise ValueError("not a number")
     value = float(reply)
     if value == 9.91e37:
@@ -35,7 +36,7 @@ def parse_boolean(reply: str) -> bool:
 
 def parse_error(reply: str) -> int:
     code, comma, _ = reply.partition(",")
-    if not comma or not re.fullmatch(r"[+-]?\d+", code.strip(), re.ASCII):
+    if not comma or not re.fullmatch(r"[+-]?\d{1,10}", code.strip(), re.ASCII):
         raise ValueError("not an entry of the error queue")
     return int(code)
 
@@ -48,6 +49,10 @@ def format_block(data: bytes) -> bytes:
 def read_block(read: Callable[[int], bytes], expected: int | None = None) -> bytes:
     """A block's data, by length, leaving its terminator unread. `expected` is the length of a `#0` block."""
     start = read(2)
+    for _ in range(MOST_PADDING):  # of the reply before
+        if start[:1] != b"\0":
+            break
+        start = start[1:] + read(1)
     if start[:1] != b"#" or not start[1:].isdigit():
         raise ValueError(f"not a block: it starts {start!r}")
     if start == b"#0":

@@ -1,8 +1,9 @@
 """What every SCPI driver shares: identify, set and read back, check the error queue."""
 
+import contextlib
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from instruments.clock import Clock
@@ -15,10 +16,16 @@ from instruments.spec import InstrumentSpec
 
 T = TypeVar("T")
 ERROR_QUEUE_DEPTH = 32
+MOST_STALE_REPLIES = 64
 
 
 class ScpiInstrument(Instrument):
+    """Once a reply has gone missing, nothing more is read until `open`: it might be that reply. Writes still go out."""
+
     reply_terminator = b"\n"
+    _unanswered = False
+    _out_of_step = False
+    _bare_blocks = False  # whether its blocks have no terminator
 
     def __init__(self, link: Link, clock: Clock, spec: InstrumentSpec, role: str, model_pattern: str) -> None:
         self.link = link
@@ -31,13 +38,16 @@ class ScpiInstrument(Instrument):
 
     def open(self) -> None:
         self.link.open()
+        self._unanswered = self._out_of_step = False
         identity = self._identify()
         if not re.fullmatch(self._model_pattern, identity.split(",")[1].strip(' "'), re.IGNORECASE):
+            self.link.close()  # its commands may mean anything
             raise BenchError(
                 f"The {self._role} at {self.spec.resource} is '{identity}', not a {self.spec.model}. "
                 f"Correct `model` or `resource` under [{self._role}] in the bench file."
             )
         if self.identity and identity != self.identity:
+            self.link.close()
             raise PassingFault(f"The {self.name} was '{self.identity}' and is now '{identity}'. Was it swapped?")
         self.identity = identity
         self.write("*CLS")
@@ -54,10 +64,14 @@ class ScpiInstrument(Instrument):
         self.link.write(command.encode("ascii") + b"\n")
 
     def read_line(self, wait: float = 0.0) -> str:
-        return self.link.read_until(self.reply_terminator, wait).decode("ascii", "replace").strip("\r\n\0 ")
+        with self._reading():
+            line = self._line(wait)
+            if not line and self._bare_blocks:  # the terminator was only late
+                self._bare_blocks, line = False, self._line(wait)
+        return line
 
     def query(self, command: str, wait: float = 0.0) -> str:
-        self.write(command)
+        self._request(command)
         return self.read_line(wait)
 
     def ask(self, command: str, parse: Callable[[str], T], wait: float = 0.0) -> T:
@@ -71,13 +85,21 @@ class ScpiInstrument(Instrument):
         return self.ask(command, replies.parse_number, wait)
 
     def block(self, command: str, expected: int | None = None, wait: float = 0.0) -> bytes:
-        self.write(command)
-        try:
-            data = replies.read_block(lambda count: self.link.read(count, wait), expected)
-        except ValueError as error:
-            raise self.garbled(command, str(error)) from error
-        if self.read_line():
-            raise self.garbled(command, "a block longer than it said")
+        self._request(command)
+        with self._reading():
+            try:
+                data = replies.read_block(lambda count: self.link.read(count, wait), expected)
+            except ValueError as error:
+                self._bare_blocks = False
+                raise self.garbled(command, str(error)) from error
+            try:
+                surplus = "" if self._bare_blocks else self._line(0.0)
+            except PassingFault:
+                if data.endswith(self.reply_terminator):  # a short block has taken its terminator for data
+                    raise self.garbled(command, "a block shorter than it said") from None
+                self._bare_blocks, surplus = True, ""
+            if surplus:
+                raise self.garbled(command, "a block longer than it said")
         return data
 
     def set_number(self, header: str, value: float) -> None:
@@ -120,9 +142,32 @@ class ScpiInstrument(Instrument):
 
     def _identify(self) -> str:
         """Skips replies that an earlier program left unread."""
-        reply = self.query("*IDN?")
-        for _ in range(8):
-            if reply.count(",") >= 3 and re.match(r'"?[A-Za-z]{3}', reply):
+        first = reply = self.query("*IDN?")
+        for _ in range(MOST_STALE_REPLIES):
+            if reply.count(",") >= 3 and re.match(r'"?[A-Za-z][A-Za-z&. -]', reply):
+                if not (reply.isascii() and reply.isprintable()) and self.query("*IDN?") != reply:
+                    break  # line noise, and not the instrument's own odd text
                 return reply
-            reply = self.read_line()
-        raise self.garbled("*IDN?", repr(reply[:60]))
+            try:
+                reply = self.read_line()
+            except PassingFault:
+                break
+        else:
+            self.link.drain(0.1)
+        raise self.garbled("*IDN?", repr(first[:60]))
+
+    def _request(self, command: str) -> None:
+        self._out_of_step |= self._unanswered
+        self._unanswered = True
+        self.write(command)
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        if self._out_of_step:
+            raise PassingFault(f"The {self.name} still owes an earlier reply. Check its cable and its timeout.")
+        self._out_of_step = True  # and stays so if anything cuts the read short, a signal included
+        yield
+        self._unanswered = self._out_of_step = False
+
+    def _line(self, wait: float) -> str:
+        return self.link.read_until(self.reply_terminator, wait).decode("ascii", "replace").strip("\r\n\0 ")

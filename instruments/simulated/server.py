@@ -6,11 +6,13 @@ import socket
 import socketserver
 import threading
 import time
+from collections.abc import Sequence
 from typing import Self
 
 from instruments.clock import WallClock
 from instruments.simulated.bench import SimulatedBench
 from instruments.simulated.chip import ChipSpec
+from instruments.simulated.faults import Fault, inject
 from instruments.simulated.wire import Twin
 
 STREAM_INTERVAL = 0.002  # wall seconds between two bursts of a stream
@@ -65,9 +67,10 @@ class _Connection(socketserver.BaseRequestHandler):
 class BenchServer:
     """A context manager. `spec` describes the served bench."""
 
-    def __init__(self, chip: ChipSpec, seed: int = 0, speed: float = 1.0) -> None:
+    def __init__(self, chip: ChipSpec, seed: int = 0, speed: float = 1.0, faults: Sequence[Fault] = ()) -> None:
         clock = _SharedClock(speed)
         self.bench = SimulatedBench(chip, seed, clock)
+        self.faults = inject(self.bench, faults).faults
         self._stopping = threading.Event()
         self._listeners = {
             role: _Listener(twin, clock.circuit_lock, self._stopping) for role, twin in self.bench.twins.items()

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, cast
 
+import numpy as np
+
 from instruments.simulated.circuit import Circuit
 from instruments.simulated.environment import Connected, Source
 from instruments.simulated.faults.kinds import Schedule, Strikes
@@ -106,4 +108,6 @@ def _from(time: float, segment: Segment) -> Response:
     """The same response, counted from a later start."""
     if time == segment.start:
         return segment.response
-    return dataclasses.replace(segment.response, signal=segment.response.signal.after(time - segment.start))
+    signal = segment.response.signal
+    later = Signal(signal.rates, signal.amplitudes * np.exp(signal.rates * (time - segment.start)))
+    return dataclasses.replace(segment.response, signal=later)

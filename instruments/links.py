@@ -136,7 +136,9 @@ def _cannot_open(name: str, error: Exception) -> BenchError:
     if isinstance(error, PermissionError) or any(word in cause.lower() for word in ("permission", "access denied")):
         return BenchError(f"{text} Get permission for the device: on Linux, a udev rule or the group dialout.")
     if isinstance(error, ImportError) or any(word in cause.lower() for word in ("install", "backend", "library")):
-        return BenchError(f"{text} Install that, or a vendor's VISA and choose it with `visa_library` in the bench file.")
+        return BenchError(
+            f"{text} Install that, or a vendor's VISA and choose it with `visa_library` in the bench file."
+        )
     return PassingFault(f"{text} Check the address, the cable and the power.")
 
 

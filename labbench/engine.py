@@ -103,7 +103,7 @@ class _Execution:
         except (Exception, SystemExit) as error:
             ending = {"status": "error", "error": self._describe_bug(error)}
         if self._held.in_use:
-            self._state = self._held.make_safe()
+            self._make_safe(reopen=False)
         if alarms := self._state.alarms:
             ending = {"status": "error", "error": alarms[0]} if ending["status"] == "complete" else ending
         if interrupts.received:
@@ -129,10 +129,13 @@ class _Execution:
             if not self._watcher.wants_more(run):
                 break
 
-    def _start_from_safe(self, *, reopen: bool) -> None:
+    def _make_safe(self, *, reopen: bool) -> None:
         self._state = self._held.make_safe(reopen=reopen)
-        if not reopen:
+        if not reopen and not self._held.interrupts.received:  # else the cause is known already
             self._warn(f"Connected again after a fault: {why}" for why in self._state.recovered.values())
+
+    def _start_from_safe(self, *, reopen: bool) -> None:
+        self._make_safe(reopen=reopen)
         self._state.require()
         self._rig = Rig(self._bench, self._run.header.channels)
         self._held.in_use = True

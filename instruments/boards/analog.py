@@ -1,11 +1,13 @@
 """A board with an analog output, which the bench's digitizer reads."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from msgspec.structs import replace
 
+from instruments.clock import Clock
 from instruments.errors import UsageError
+from instruments.links import Link
 from instruments.quantities import patched
 from instruments.roles import Action, Board, Digitizer, Request, Trace
 from instruments.spec import BoardSpec
@@ -14,7 +16,9 @@ from instruments.spec import BoardSpec
 class AnalogBoard(Board):
     channels = ("1",)
 
-    def __init__(self, spec: BoardSpec, digitizer: Digitizer) -> None:
+    def __init__(self, spec: BoardSpec, link: Callable[[], Link], clock: Clock, digitizer: Digitizer | None) -> None:
+        if digitizer is None:
+            raise UsageError("An analog board needs a [digitizer] in the bench file to read its output.")
         if any(setting.command for mode in spec.modes.values() for setting in mode.settings.values()):
             raise UsageError("An analog board takes no commands. Give its modes `relays`, or nothing for a jumper.")
         self._spec = spec

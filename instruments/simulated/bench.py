@@ -1,7 +1,9 @@
 """Puts the twins and the circuit together, and writes the bench description that a user would write for them."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from instruments.clock import Clock, VirtualClock
@@ -9,14 +11,19 @@ from instruments.errors import UsageError
 from instruments.simulated import fixture
 from instruments.simulated.chip import ChipSpec
 from instruments.simulated.circuit import Circuit, outputs
+from instruments.simulated.cyton_path import GAINS
 from instruments.simulated.draws import Draws
+from instruments.simulated.hands import HAND, HandMade, HandsTwin
 from instruments.simulated.twins import bridge, make_twin
+from instruments.simulated.twins.cyton import CytonTwin
 from instruments.simulated.twins.keysight_34970 import Keysight34970Twin
 from instruments.simulated.wire import Twin, TwinLink
 from instruments.spec import ROLES, BenchSpec, BoardSpec, ImpedanceChannel, InstrumentSpec, Mode, Setting, Simulation
 from instruments.wiring import Switched
 
 IN_PROCESS = "in-process"
+CYTON_FILE = Path(__file__).parent.parent / "boards" / "files" / "cyton.toml"
+CLOCK_GRADES = (100e-6, 0.005, 0.025, 0.1, 0.5)  # what a manual would promise, which tells nothing of one part
 
 
 class SimulatedBench:
@@ -24,13 +31,20 @@ class SimulatedBench:
         self.clock = clock or VirtualClock()
         self.circuit = Circuit(chip, Draws(seed), self.clock)
         models = {role: model for role in ROLES if (model := getattr(chip.bench, role))}
+        if chip.board.kind == "cyton":  # it runs on its battery
+            del models["supply"]
         self.twins: dict[str, Twin] = {role: make_twin(self.circuit, role, model) for role, model in models.items()}
         if chip.converter:
-            self.twins["board"] = bridge.BridgeTwin(self.circuit, chip.converter)
+            board_twin = CytonTwin if chip.board.kind == "cyton" else bridge.BridgeTwin
+            self.twins["board"] = board_twin(self.circuit, chip.converter)
+        if not isinstance(self.clock, VirtualClock):
+            self.twins["hands"] = HandsTwin(self.circuit, self.wire_by_hand)
+        self._closed: frozenset[int] = frozenset()
+        self._by_hand = HandMade()
         relays = fixture.relay_numbers()
         try:
             fixture_spec = fixture.reference_fixture(chip.fixture, chip.channels, relays)
-            board = _board(chip, relays)
+            board = _cyton(chip) if chip.board.kind == "cyton" else _board(chip, relays)
         except (StopIteration, RuntimeError):
             raise UsageError(f"Chip '{chip.name}' has more modes than the simulated switch has relays.") from None
         instruments = {role: InstrumentSpec(model=model, resource=IN_PROCESS) for role, model in models.items()}
@@ -56,16 +70,36 @@ class SimulatedBench:
         board = self.spec.board
         if "board" in ports:
             board = replace(board, port=f"socket://127.0.0.1:{ports['board']}")
-        simulation = Simulation(chip=self.circuit.chip.name, seed=self.circuit.draws.seed, speed=speed)
+        hands = f"socket://127.0.0.1:{ports['hands']}" if "hands" in ports else None
+        simulation = Simulation(chip=self.circuit.chip.name, seed=self.circuit.draws.seed, speed=speed, hands=hands)
         return replace(self.spec, board=board, simulation=simulation, **instruments)
 
     def move_relays(self, closed: frozenset[int]) -> None:
-        def is_on(part: Switched) -> bool:
-            return bool(part.relays) and closed.issuperset(part.relays)
+        self._closed = closed
+        self._connect()
 
-        board = self.spec.board
-        self.circuit.change(fixture=fixture.connected(self.spec.fixture, closed, self.circuit.draws))
-        self.circuit.analog_output = next((name for name, part in board.outputs.items() if is_on(part)), "signal")
+    def wire_by_hand(self, made: HandMade) -> None:
+        self._by_hand = made
+        self._connect()
+        self.circuit.set_modes(made.modes)
+
+    def _connect(self) -> None:
+        def is_on(part: Switched) -> bool:
+            return bool(part.relays) and self._closed.issuperset(part.relays)
+
+        board, relayed, loose = self.spec.board, self.spec.fixture, self._by_hand.fixture
+        banks = ("attenuators", "series", "common", "loads", "offsets")
+        parts = replace(
+            relayed,
+            drive=relayed.drive | loose.drive,
+            channels=relayed.channels | loose.channels,
+            direct=loose.direct or relayed.direct,
+            bypass=loose.bypass or relayed.bypass,
+            **{bank: getattr(loose, bank) + getattr(relayed, bank) for bank in banks},
+        )
+        self.circuit.change(fixture=fixture.connected(parts, self._closed | {HAND}, self.circuit.draws))
+        routed = next((name for name, part in board.outputs.items() if is_on(part)), "signal")
+        self.circuit.analog_output = self._by_hand.output or routed
         for name, mode in board.modes.items():
             for value, setting in mode.settings.items():
                 if is_on(setting):
@@ -103,5 +137,19 @@ def _board(chip: ChipSpec, relays: Iterator[int]) -> BoardSpec:
     return replace(board, outputs=further, accuracy=clock)
 
 
+def _cyton(chip: ChipSpec) -> BoardSpec:
+    if chip.converter is None or chip.channels not in (8, 16) or set(GAINS) != set(_settings(chip, "gain")):
+        raise UsageError(
+            f"Chip '{chip.name}' does not fit a Cyton. Start it with extends = \"ads1299\", and 8 or 16 channels."
+        )
+    board = msgspec.toml.decode(CYTON_FILE.read_bytes(), type=BoardSpec)
+    return replace(board, port=IN_PROCESS, options={"daisy": True} if chip.channels == 16 else {})
+
+
+def _settings(chip: ChipSpec, mode: str) -> list[str]:
+    return list(chip.modes[mode].settings) if mode in chip.modes else []
+
+
 def _clock_tolerance(chip: ChipSpec) -> float:
-    return max(chip.converter.clock_tolerance if chip.converter else 0.0, 1.25 * abs(chip.bench.clock_error or 0.0))
+    stated, needed = chip.converter.clock_tolerance if chip.converter else 0.0, 1.25 * abs(chip.bench.clock_error or 0)
+    return stated if needed <= stated else next((grade for grade in CLOCK_GRADES if grade >= needed), 0.99)

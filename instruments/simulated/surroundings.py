@@ -1,11 +1,15 @@
 """The tables of a chip file that describe what is around the chip."""
 
+from typing import Literal
+
 from instruments.quantities import (
     Amperes,
     Farads,
     Hertz,
     NegativeDecibels,
+    Ohms,
     PositiveVolts,
+    Share,
     SignedShare,
     Spec,
     VoltageDensity,
@@ -14,12 +18,16 @@ from instruments.quantities import (
 
 
 class BoardSettings(Spec, frozen=True, kw_only=True):
+    kind: Literal["plain", "cyton"] = "plain"  # a plain board has an analog output, or a bridge for a [converter]
     supply: PositiveVolts = 3.3
     max_supply: PositiveVolts | None = None  # a tenth above `supply` if left out
     current_limit: Amperes = 0.02
     max_input: VoltsPeakToPeak = 2.0
     inputs: dict[str, dict[str, str]] = {}
     impedance_modes: dict[str, str] = {}
+    filter_resistance: Ohms = 0.0  # a Cyton's, in series with each pin
+    filter_capacitance: Farads = 0.0  # from there to ground
+    filter_spread: Share = 0.0  # standard deviation of those capacitors
 
 
 class FixtureSettings(Spec, frozen=True, kw_only=True):

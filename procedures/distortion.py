@@ -2,63 +2,64 @@
 
 import contextlib
 import dataclasses
-import math
-from dataclasses import dataclass
 
-from msgspec.structs import replace
+import numpy as np
 
 from instruments.waveforms import Sine
 from procedures.analysis.harmonics import Distortion, measure_distortion
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
+from procedures.figures import Figure
 from procedures.level import DIFFERENTIAL, Level
+from procedures.pacing import rounded
 from procedures.records import Record, Step
-from procedures.results import Bound
 from procedures.session import Session
 
 WEAKEST_RESPONSE = 0.05  # of the converter; a harmonic further down its filter is lost
+MAINS = (50.0, 60.0)
+SOURCE = "instrument: source distortion"
 
 
-@dataclass(frozen=True)
-class Ratio:
-    """An amplitude over the fundamental's."""
-
-    quantity: Uncertain
-    bound: Bound | None
-
-    @property
-    def most(self) -> float:
-        return self.quantity.value + self.quantity.expanded
-
-
-def distortion(record: Record, channel: str, harmonics: int) -> Distortion:
+def distortion(record: Record, channel: str, harmonics: int, mains: tuple[float, ...] = MAINS) -> Distortion:
     def fit() -> Distortion:
         info, raw = record.info, record.raw(channel)
         # Clipping is distortion here, not a fault; but an overload reading is no number.
-        samples = raw if record.clipped(channel) and abs(raw).max() < math.inf else record.samples(channel)
+        samples = raw if record.clipped(channel) and np.isfinite(raw).all() else record.samples(channel)
         if info.stimulus is None:
-            return measure_distortion(samples, info.rate, harmonics)
+            return measure_distortion(samples, info.rate, harmonics, mains=mains)
         assert isinstance(info.stimulus.waveform, Sine)
-        frequency = info.stimulus.waveform.frequency
-        found = measure_distortion(samples, info.rate, harmonics, frequency, info.clock + info.stimulus.clock + 1e-4)
-        if info.converter is None:
-            return found
-        first = float(info.converter.response(found.frequency.value))
-        passed = {n: float(info.converter.response(n * found.frequency.value)) / first for n in found.harmonics}
-        ratios = {n: ratio / passed[n] for n, ratio in found.harmonics.items() if passed[n] > WEAKEST_RESPONSE}
-        return dataclasses.replace(found, harmonics=ratios)
+        tolerance = info.clock + info.stimulus.clock + 1e-4
+        # The mains are not on the generator's clock, but both are far better than a board's.
+        found = measure_distortion(samples, info.rate, harmonics, info.stimulus.waveform.frequency, tolerance, ())
+        nominal, near = info.stimulus.waveform.frequency, 1.5 / record.duration
+        on_mains = frozenset(n for n in found.harmonics if hum_near(n * nominal, mains, near))
+        ratios = found.harmonics
+        if converter := info.converter:
+            first = float(converter.response(found.frequency.value))
+            passed = {n: float(converter.response(n * found.frequency.value)) / first for n in ratios}
+            ratios = {n: ratio / passed[n] for n, ratio in ratios.items() if passed[n] > WEAKEST_RESPONSE}
+        # Nothing reads the residual of a bench record, and a run remembers many fits.
+        return dataclasses.replace(found, harmonics=ratios, on_mains=on_mains, residual=np.zeros(0))
 
-    return record.remember(("distortion", channel, harmonics), fit)
+    return record.remember(("distortion", channel, harmonics, mains), fit)
+
+
+def hum_near(frequency: float, mains: tuple[float, ...], hertz: float) -> bool:
+    return any(abs(frequency - order * base) < hertz + 0.001 * order * base for base in mains for order in (1, 2, 3))
 
 
 def source_ratio(record: Record) -> float:
     return 10 ** (record.info.stimulus.distortion / 20) if record.info.stimulus else 0.0
 
 
-def net_of_source(ratio: Uncertain, source: float) -> Ratio:
+def net_of_source(ratio: Uncertain, source: float) -> Figure:
     """The source's harmonics add at an unknown phase, so they are an uncertainty, or all that is seen."""
     if ratio.value < 3 * ratio.noise or ratio.value < 1.5 * source:
-        return Ratio(Uncertain(ratio.ceiling().value + source), "upper")
-    return Ratio(ratio.plus("instrument: source distortion", source / 2), None)
+        return at_most(ratio, source)
+    return Figure(ratio.plus(SOURCE, source / 2))
+
+
+def at_most(ratio: Uncertain, source: float) -> Figure:
+    return Figure(ratio.ceiling() + max(source, 1e-20), "upper")
 
 
 def tone(purpose: str, level: Level, frequency: float, amplitude: float, duration: float, harmonics: int) -> Step:
@@ -73,20 +74,28 @@ def tone(purpose: str, level: Level, frequency: float, amplitude: float, duratio
     )
 
 
-def record_until_clear(
-    session: Session, step: Step, harmonics: int, floor: float, share: float, longest: float
-) -> Record:
-    """Records again, for longer, if noise is more than `share` of the THD, or of `floor` where that is larger."""
-    record = session.record(step)
-    excess = max((t.noise / (share * max(t.value, floor)) for t in totals(session, record, harmonics)), default=0.0)
-    duration = float(f"{min(step.duration * excess**2 * 1.2, longest):.2g}")
-    return session.record(replace(step, duration=duration)) if duration > 1.5 * step.duration else record
+def beside_mains(session: Session, frequency: float, harmonics: int, duration: float) -> float:
+    """The nearest frequency whose harmonics are all four bins from the mains' in a record of this length."""
+    clearance = 4 / max(duration, 10 / frequency)
+    for shift in sorted(np.arange(-60, 61) * 0.0025, key=abs):
+        moved = float(f"{frequency * (1 + shift):.6g}")
+        if not any(hum_near(order * moved, session.records.mains, clearance) for order in range(1, harmonics + 1)):
+            return moved
+    return frequency
 
 
-def totals(session: Session, record: Record, harmonics: int) -> list[Uncertain]:
-    """The THD of each channel that gives one."""
+def fits(session: Session, record: Record, harmonics: int) -> list[Distortion]:
+    """Of each channel that gives a THD."""
     found = []
     for channel in session.channels:
         with contextlib.suppress(Unmeasurable):
-            found.append(distortion(record, channel, harmonics).total)
-    return found
+            found.append(distortion(record, channel, harmonics, session.records.mains))
+    return [fit for fit in found if fit.harmonics]
+
+
+def duration_for(session: Session, record: Record, harmonics: int, share: float, floor: float, longest: float) -> float:
+    """That brings noise down to `share` of the THD, or to `floor` where that is more. Little more is not worth it."""
+    totals = [fit.total for fit in fits(session, record, harmonics)]
+    excess = max((total.noise / max(share * total.value, floor, 1e-20) for total in totals), default=0.0)
+    duration = rounded(min(1.2 * record.step.duration * excess**2, longest))
+    return duration if duration > 1.5 * record.step.duration else record.step.duration

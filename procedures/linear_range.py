@@ -4,12 +4,14 @@ import contextlib
 import math
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from instruments.waveforms import Sine
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
-from procedures.distortion import distortion, record_until_clear, source_ratio, tone, totals
+from procedures.distortion import SOURCE, distortion, duration_for, fits, source_ratio, tone
+from procedures.figures import Figure
 from procedures.level import Level
 from procedures.records import Records
-from procedures.results import Bound
 from procedures.session import Session
 
 PURPOSE = "range"
@@ -34,8 +36,13 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
     over: tuple[float, float] | None = None
     for _ in range(14):
         step = tone(PURPOSE, level, frequency, amplitude, 1.0, harmonics)
-        record = record_until_clear(session, step, harmonics, threshold, 0.08, 16.0)
-        resolved = [total.value for total in totals(session, record, harmonics) if total.value > 4 * total.noise]
+        record = session.record(step)
+        # Noise need only be small beside the threshold, or beside the distance from it.
+        gap = min((abs(fit.total.value - threshold) for fit in fits(session, record, harmonics)), default=0.0)
+        duration = duration_for(session, record, harmonics, 0.06, max(0.06 * threshold, min(gap, threshold) / 5), 16.0)
+        record = session.record(replace(step, duration=duration))
+        totals = [fit.total for fit in fits(session, record, harmonics)]
+        resolved = [total.value for total in totals if total.value > 4 * total.noise]
         thd = max(resolved, default=1.0 if any(map(record.railed, session.channels)) else 0.0)
         if thd < threshold:
             under = (amplitude, max(thd, threshold / 100))
@@ -64,15 +71,15 @@ def trials(records: Records, channel: str, harmonics: int) -> list[Trial]:
         stimulus = record.info.stimulus
         assert stimulus is not None and isinstance(stimulus.waveform, Sine)
         with contextlib.suppress(Unmeasurable):
-            thd = distortion(record, channel, harmonics).total
+            thd = distortion(record, channel, harmonics, records.mains).total
             size = stimulus.waveform.amplitude
             thd = Uncertain(thd.value, {f"noise: record @{record.info.name}": thd.noise})
-            thd = thd.plus("instrument: source distortion", source_ratio(record) / 2)
+            thd = thd.plus(SOURCE, source_ratio(record) / 2)
             found[size] = Trial(Uncertain.relative(size, stimulus.errors), thd)
     return [found[size] for size in sorted(found)]
 
 
-def linear_range(found: list[Trial], threshold: float) -> tuple[Uncertain, Bound | None]:
+def linear_range(found: list[Trial], threshold: float) -> Figure:
     if not found:
         raise Unmeasurable("no amplitude gave a tone to judge")
     source = 2 * found[0].thd.without_noise().sigma
@@ -83,10 +90,10 @@ def linear_range(found: list[Trial], threshold: float) -> tuple[Uncertain, Bound
         clear = [trial for trial in found if trial.thd.value + 2 * trial.thd.noise < threshold]
         if not clear:
             raise Unmeasurable("noise hides harmonics at the threshold; raise --threshold")
-        return clear[-1].amplitude, "lower"
+        return Figure(clear[-1].amplitude, "lower")
     over = found[first_over]
     if first_over == 0:
-        return over.amplitude, "upper"
+        return Figure(over.amplitude, "upper")
     under = found[first_over - 1]
     span = math.log(over.amplitude.value / under.amplitude.value)
     slope = math.log(over.thd.value / max(under.thd.value, threshold / 100)) / span
@@ -95,9 +102,9 @@ def linear_range(found: list[Trial], threshold: float) -> tuple[Uncertain, Bound
         estimate = over.amplitude * (threshold / over.thd) ** 0.5
         reach = math.log(over.amplitude.value / estimate.value)
         bend = abs(1 - 2 / slope) if under.resolved else 0.3
-        return estimate.plus("model: interpolation", rectangular(bend * reach * estimate.value)), None
+        return Figure(estimate.plus("model: interpolation", rectangular(bend * reach * estimate.value)))
     floored = under.thd if under.thd.value > threshold / 100 else Uncertain(threshold / 100)
     share = propagate(lambda low, high: (threshold - low) / (high - low), floored, over.thd)
     share = Uncertain(min(max(share.value, 0.0), 1.0), share.parts)
     estimate = under.amplitude + (over.amplitude - under.amplitude) * share
-    return estimate.plus("model: interpolation", rectangular(span / 2 * estimate.value)), None
+    return Figure(estimate.plus("model: interpolation", rectangular(span / 2 * estimate.value)))

@@ -1,8 +1,7 @@
 """Harmonic distortion at one amplitude, and the largest amplitude that stays linear."""
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +10,27 @@ from msgspec.structs import replace
 from instruments.bench import Bench
 from instruments.errors import UsageError
 from procedures import linear_range, transfer
-from procedures.analysis.tones import fit_tones, folded, periodogram
+from procedures.analysis.harmonics import Distortion
+from procedures.analysis.integrity import glitches
+from procedures.analysis.tones import folded, periodogram
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
-from procedures.distortion import Ratio, distortion, net_of_source, record_until_clear, source_ratio, tone, totals
+from procedures.distortion import (
+    SOURCE,
+    at_most,
+    beside_mains,
+    distortion,
+    duration_for,
+    fits,
+    net_of_source,
+    source_ratio,
+    tone,
+)
+from procedures.figures import Figure
 from procedures.level import Level, best_probe, find_level
+from procedures.pacing import provisional
 from procedures.procedure import Procedure, option
 from procedures.records import Record, Records
-from procedures.results import Caution, Conditions, Curve, Finding, Metric, Result
+from procedures.results import Caution, Conditions, Curve, Finding, Metric
 from procedures.session import Session, check_level
 
 AT = ("frequency", "amplitude")
@@ -29,8 +42,10 @@ SINAD = Metric("thd.sinad", "dB", "fundamental over everything else in the recor
 SFDR = Metric("thd.sfdr", "dB", "fundamental over the largest spur", AT)
 FREQUENCY = Metric("thd.frequency", "Hz", "the fitted fundamental")
 LINEAR_RANGE = Metric("thd.linear_range", "Vpp", "largest input with THD under the threshold", ("frequency", "thd"))
+TONE_METRICS = (TOTAL, HD2, HD3, HD5, SINAD, SFDR, FREQUENCY)
 
-CLEARANCE = 4.0  # bins between a harmonic and a mains line
+SCATTER = 0.02  # of the THD, that noise may leave
+NEGLIGIBLE_HUM = 0.02  # of the harmonics' power: 0.1 dB
 
 
 @dataclass(frozen=True)
@@ -48,7 +63,7 @@ class Thd(Procedure[Parameters]):
     name = "thd"
     summary = "Harmonics, SINAD, SFDR and the linear input range"
     parameters = Parameters
-    metrics = (TOTAL, HD2, HD3, HD5, SINAD, SFDR, FREQUENCY, LINEAR_RANGE)
+    metrics = (*TONE_METRICS, LINEAR_RANGE)
 
     def check(self, bench: Bench, parameters: Parameters) -> None:
         transfer.check_frequencies(bench, [parameters.frequency])
@@ -60,53 +75,60 @@ class Thd(Procedure[Parameters]):
             )
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
-        level, harmonics = find_level(session), parameters.harmonics
-        threshold = 10 ** (parameters.threshold / 20)
-        aside = _beside_mains(session.records, parameters, 1.0)
-        largest = linear_range.search(session, level, aside, harmonics, threshold)
-        amplitude = parameters.amplitude or _round_value(min(1.4 * largest, session.largest_amplitude))
-        duration = max(min(8.0, parameters.duration), 10 / parameters.frequency)
-        step = tone("thd", level, parameters.frequency, amplitude, duration, harmonics)
-        aside = _beside_mains(session.records, parameters, duration)
-        if aside != parameters.frequency and _hum_matters(session, level, parameters, amplitude):
-            step = tone("thd", level, aside, amplitude, duration, harmonics)
-        record_until_clear(
-            session, replace(step, tags={"amplitude": amplitude}), harmonics, 0.0, 0.02, parameters.duration
-        )
+        level, amplitude = find_level(session), parameters.amplitude
+        if amplitude is None or session.wants(
+            LINEAR_RANGE.name, frequency=parameters.frequency, thd=parameters.threshold
+        ):
+            aside = beside_mains(session, parameters.frequency, parameters.harmonics, 1.0)
+            largest = linear_range.search(
+                session, level, aside, parameters.harmonics, 10 ** (parameters.threshold / 20)
+            )
+            amplitude = amplitude or _round_value(min(1.4 * largest, session.largest_amplitude))
+        self._record_tone(session, parameters, level, amplitude)
+
+    def _record_tone(self, session: Session, parameters: Parameters, level: Level, amplitude: float) -> None:
+        """Again for longer while noise matters, and beside the mains once a harmonic on them does."""
+        harmonics, aside = parameters.harmonics, False
+        duration = min(1.0 if session.screening else 4.0, parameters.duration)
+        while True:
+            frequency = parameters.frequency
+            if aside:
+                frequency = beside_mains(session, frequency, harmonics, duration)
+            step = tone("thd", level, frequency, amplitude, duration, harmonics)
+            record = session.record(replace(step, tags={"amplitude": amplitude}))
+            if session.screening and session.decided(provisional(self, session, parameters)):
+                return
+            duration = duration_for(session, record, harmonics, SCATTER, source_ratio(record) / 8, parameters.duration)
+            if session.screening:
+                duration = min(duration, 3 * step.duration)
+            hum = not aside and any(fit.mains_share > NEGLIGIBLE_HUM for fit in fits(session, record, harmonics))
+            if duration == step.duration and not hum:
+                return
+            # A longer record may resolve hum that this one did not, and would then have to be taken twice.
+            aside = aside or hum or duration > 8.0
+            if hum and not session.screening:
+                duration = max(duration, min(8.0, parameters.duration))  # so that the tone need move by 1 % at most
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         if not records.of("thd"):
             raise Unmeasurable("there is no record of a tone")
         record = records.of("thd")[-1]
         if record.info.stimulus:
-            best_probe(records, channel)
-        found, source = distortion(record, channel, parameters.harmonics), source_ratio(record)
-        at: Conditions = {"frequency": found.frequency.value, "amplitude": 2 * found.amplitude.value}
+            best_probe(records, channel)  # names the cause, if this channel never passed a tone
+        found = distortion(record, channel, parameters.harmonics, records.mains)
+        at: Conditions
         if record.info.stimulus:
             at = {"frequency": parameters.frequency, "amplitude": record.step.tags["amplitude"]}
         else:
-            at["amplitude"] = 2 * found.amplitude.value / (record.info.nominal_gain or 1.0)
-        if record.clipped(channel):
-            yield Caution("the output reaches the converter's rails at this amplitude")
-        if lost := [str(order) for order in range(2, parameters.harmonics + 1) if order not in found.harmonics]:
-            yield Caution(f"harmonic {', '.join(lost)} is lost in the converter's filter or aliases onto another")
-
-        yield _decibels(TOTAL, net_of_source(found.total, source), at, record, 2)
-        for order, metric in ((2, HD2), (3, HD3), (5, HD5)):
-            if order in found.harmonics:
-                yield _decibels(metric, net_of_source(found.harmonics[order], source), at, record, order - 1)
-        rest = found.noise_and_distortion
-        if rest.value < 1.5 * source:
-            yield SINAD.measured(-net_of_source(rest, source).quantity.decibels(), at, "lower")
-        else:
-            from_source = source / 2 * min((found.total.value + source / 2) / rest.value, 1.0)
-            yield SINAD.measured(-rest.plus("instrument: source distortion", from_source).decibels(), at)
-        spur = net_of_source(found.largest_spur, source)
-        yield SFDR.measured(-spur.quantity.decibels(), at, "lower" if spur.bound else None)
+            amplitude = 2 * found.amplitude.value / (record.info.nominal_gain or 1.0)
+            at = {"frequency": found.frequency.value, "amplitude": amplitude}
+        for metric, figure in _figures(found, record).items():
+            yield figure.result(metric, at)
         clock = rectangular(record.info.clock) * found.frequency.value
         yield FREQUENCY.measured(found.frequency.plus("instrument: sample clock", clock))
+        yield from _cautions(found, record, channel, parameters, records.mains)
         yield from _spectrum(record, channel, found.frequency.value, found.amplitude.value, list(found.harmonics))
-        if record.info.stimulus:
+        if records.of(linear_range.PURPOSE):
             yield from _linear_range(records, parameters, channel)
 
     def expected_time(self, parameters: Parameters) -> float:
@@ -119,53 +141,80 @@ def _round_value(amplitude: float) -> float:
     return float(f"{max(step for step in (1, 2, 5) if step * decade <= amplitude * 1.001) * decade:.1g}")
 
 
-def _collisions(records: Records, frequency: float, harmonics: int, duration: float) -> list[float]:
-    """Mains lines too close to a harmonic for a record of this length to tell them apart."""
-    lines = [mains * order for mains in records.mains for order in (1, 2, 3)]
-    near = CLEARANCE / max(duration, 10 / frequency) - 1e-9
-    return [line for line in lines for order in range(1, harmonics + 1) if abs(order * frequency - line) < near]
+def _figures(found: Distortion, record: Record) -> dict[Metric, Figure]:
+    """In decibels."""
+    source, share = source_ratio(record), found.mains_share
+    drive = Uncertain.relative(1.0, record.info.stimulus.errors if record.info.stimulus else {})
+
+    def net(ratio: Uncertain, order: int, doubtful: bool) -> Figure:
+        """Harmonic n grows against the fundamental as the power n - 1 of the drive, so the drive's error counts."""
+        figure = at_most(ratio, source) if doubtful else net_of_source(ratio, source)
+        return Figure((figure.quantity * drive ** (order - 1)).decibels(), figure.bound)
+
+    def inverse(figure: Figure) -> Figure:
+        return Figure(-figure.quantity, "lower" if figure.bound else None)
+
+    total = found.total.plus("model: hum on a harmonic", found.total.value * (1 - math.sqrt(1 - share)) / 2)
+    strongest = max(found.harmonics, key=lambda order: found.harmonics[order].value)
+    figures = {TOTAL: net(found.total if share > 0.5 else total, min(strongest, 3), share > 0.5)}
+    for order, metric in ((2, HD2), (3, HD3), (5, HD5)):
+        if order in found.harmonics:
+            figures[metric] = net(found.harmonics[order], order, order in found.on_mains)
+
+    rest = found.noise_and_distortion
+    if rest.value < 1.5 * source:
+        figures[SINAD] = inverse(net(rest, 1, True))
+    else:
+        harmonic = min((found.total.value + source / 2) / rest.value, 1.0)
+        # More drive raises the harmonics against the tone, and lowers the noise.
+        rest = rest.plus(SOURCE, source / 2 * harmonic) * drive ** (3 * harmonic**2 - 1)
+        figures[SINAD] = Figure(-rest.decibels())
+    if found.largest_spur is found.other_spur:
+        figures[SFDR] = inverse(net(found.other_spur, 0, found.spur_is_noise))
+    else:
+        figures[SFDR] = inverse(net(found.largest_spur, strongest, strongest in found.on_mains))
+    return figures
 
 
-def _beside_mains(records: Records, parameters: Parameters, duration: float) -> float:
-    shifts = sorted(np.arange(-60, 61) * 0.0025, key=abs)
-    candidates = (float(f"{parameters.frequency * (1 + shift):.6g}") for shift in shifts)
-    return next(
-        (f for f in candidates if not _collisions(records, f, parameters.harmonics, duration)), parameters.frequency
-    )
+def _cautions(
+    found: Distortion, record: Record, channel: str, parameters: Parameters, mains: tuple[float, ...]
+) -> Iterator[Caution]:
+    def named(orders: Iterable[int]) -> str:
+        return f"harmonic {' and '.join(map(str, sorted(orders)))}"
 
-
-def _hum_matters(session: Session, level: Level, parameters: Parameters, amplitude: float) -> bool:
-    """Whether the hum, measured with the source off, could be a tenth of the distortion."""
-    step = tone("trial", level, _beside_mains(session.records, parameters, 1.0), amplitude, 1.0, parameters.harmonics)
-    thd = min((total.value for total in totals(session, session.record(step), parameters.harmonics)), default=0.0)
-    quiet = session.record(replace(step, purpose="hum", stimulus=None, settle=0.5))
-    lines = sorted(set(_collisions(session.records, parameters.frequency, parameters.harmonics, 8.0)))
-    for channel in session.channels:
-        with contextlib.suppress(Unmeasurable):
-            clock = best_probe(session.records, channel).clock
-            hum = fit_tones(quiet.samples(channel), quiet.info.rate, lines or session.records.mains, clock=clock)
-            if (hum.amplitudes + 2 * hum.sigmas).max() > 0.1 * thd * level.gain * amplitude / 2:
-                return True
-    return False
-
-
-def _decibels(metric: Metric, ratio: Ratio, at: Conditions, record: Record, power: int) -> Result:
-    """A harmonic grows as a `power` of the amplitude, so the amplitude's own error counts too."""
-    errors = record.info.stimulus.errors if record.info.stimulus else {}
-    return metric.measured((ratio.quantity * Uncertain.relative(1.0, errors) ** power).decibels(), at, ratio.bound)
+    if record.clipped(channel):
+        yield Caution("the output reaches the converter's rails at this amplitude")
+    if lost := set(range(2, parameters.harmonics + 1)) - set(found.harmonics):
+        yield Caution(f"{named(lost)} is lost in the converter's filter or aliases onto another tone or DC")
+    if half := [order for order, ratio in found.harmonics.items() if ratio.without_noise().sigma]:
+        yield Caution(f"{named(half)} lies at half the sample rate, where only part of it shows")
+    if found.mains_share > NEGLIGIBLE_HUM:
+        yield Caution(
+            f"{named(found.on_mains)} lies on the mains, so any hum counts as distortion; move the tone a little"
+        )
+    if record.info.stimulus is None:
+        if any(math.isclose(found.frequency.value, line, rel_tol=0.004) for line in mains):
+            yield Caution(
+                "the strongest tone is at the mains frequency; make sure that it is the test tone and not hum"
+            )
+        count, share = glitches(found.residual)
+        if share > 0.1:
+            yield Caution(
+                f"{count} samples are glitches, with {share:.0%} of the noise power; cut them off or recapture"
+            )
 
 
 def _linear_range(records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
     at: Conditions = {"frequency": parameters.frequency, "thd": parameters.threshold}
     found = linear_range.trials(records, channel, parameters.harmonics)
     try:
-        amplitude, bound = linear_range.linear_range(found, 10 ** (parameters.threshold / 20))
+        figure = linear_range.linear_range(found, 10 ** (parameters.threshold / 20))
     except Unmeasurable as reason:
         yield LINEAR_RANGE.invalid(reason, at)
         return
-    yield LINEAR_RANGE.measured(amplitude, at, bound)
+    yield figure.result(LINEAR_RANGE, at)
     table = np.array(
-        [(trial.amplitude.value, 20 * math.log10(max(trial.thd.value, trial.thd.noise))) for trial in found]
+        [(trial.amplitude.value, 20 * math.log10(max(trial.thd.value, trial.thd.noise, 1e-10))) for trial in found]
     )
     yield Curve("thd.sweep", {"amplitude": table[:, 0], "thd": table[:, 1]}, {"amplitude": "Vpp", "thd": "dB"}, at)
 

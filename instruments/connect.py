@@ -1,15 +1,20 @@
 """Builds a bench from its file: a link and a driver for each instrument."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from msgspec.structs import replace
+
 from instruments.bench import Bench
 from instruments.boards import make_board
 from instruments.clock import Clock, WallClock
-from instruments.drivers import make_driver
+from instruments.drivers import detect, find_entry, make_driver
+from instruments.errors import BenchError
 from instruments.fixture import Fixture, Operator
 from instruments.links import Link, RecordedLink, SerialLink, VisaLink
+from instruments.roles import GeneratorRange, Instrument
 from instruments.spec import BenchSpec
 
 LinkFactory = Callable[[str], Link]  # by role; the board's is "board"
@@ -19,6 +24,28 @@ BOARD_TIMEOUT = 3.0
 DEFAULT_BAUD = 115200
 
 
+class Unidentified(Instrument):
+    """Stands in where no model could be detected, so that the rest of the bench can still be made safe."""
+
+    max_rate = max_voltage = max_current = math.inf
+
+    def __init__(self, error: BenchError) -> None:
+        self._reason = str(error)
+
+    @property
+    def range(self) -> GeneratorRange:
+        raise BenchError(self._reason)
+
+    def open(self) -> None:
+        raise BenchError(self._reason)
+
+    def close(self) -> None:
+        """It was never opened."""
+
+    def make_safe(self) -> None:
+        raise BenchError(self._reason)
+
+
 def wired_link(spec: BenchSpec, role: str) -> Link:
     speed = spec.simulation.speed if spec.simulation else 1.0
     if role == "board":
@@ -26,6 +53,8 @@ def wired_link(spec: BenchSpec, role: str) -> Link:
         return SerialLink("board", spec.board.port or "", baud, BOARD_TIMEOUT, speed)
     instrument = spec.instruments()[role]
     link = VisaLink(role, instrument.resource, spec.visa_library, instrument.timeout, speed)
+    if instrument.model:
+        link.serial_settings |= find_entry(role, instrument.model).serial
     if instrument.baud:
         link.serial_settings["baud_rate"] = instrument.baud
     return link
@@ -39,7 +68,7 @@ def build_bench(
     log: TranscriptLog | None = None,
     operator: Operator | None = None,
 ) -> Bench:
-    """The instruments are not opened yet."""
+    """The instruments are not opened yet. One whose model is not given has been asked *IDN?."""
     time = clock or WallClock(spec.simulation.speed if spec.simulation else 1.0)
 
     def link_to(role: str) -> Link:
@@ -48,8 +77,16 @@ def build_bench(
             return link
         return RecordedLink(link, lambda direction, data: log(time.now(), role, direction, data))
 
-    drivers: dict[str, Any] = {
-        role: make_driver(role, instrument, link_to(role), time) for role, instrument in spec.instruments().items()
-    }
+    drivers: dict[str, Any] = {}
+    for role, instrument in spec.instruments().items():
+        try:
+            named = replace(
+                instrument, model=instrument.model or detect(role, instrument.resource, link_to(role)).model
+            )
+        except BenchError as error:
+            drivers[role] = Unidentified(error)
+        else:
+            spec = replace(spec, **{role: named})
+            drivers[role] = make_driver(role, named, link_to(role), time)
     board = make_board(spec.board, partial(link_to, "board"), time, drivers.get("digitizer"))
     return Bench(spec=spec, clock=time, board=board, fixture=Fixture(drivers.get("switch"), operator), **drivers)

@@ -6,11 +6,14 @@ from instruments.errors import UsageError, nearest
 from instruments.simulated.circuit import Circuit
 from instruments.simulated.wire import Twin
 
+_SOURCE_METERS = {"2450": "keithley_smu:Keithley2450Twin", "2400": "keithley_smu:Keithley2400Twin"}
 TWINS = {
     "generator": {"33500B": "keysight_33500:Keysight33500Twin"},
     "digitizer": {"34465A": "keysight_34465:Keysight34465Twin"},
-    "supply": {"2450": "keithley_2450:Keithley2450Twin"},
-    "switch": {"34970A": "keysight_34970:Keysight34970Twin"},
+    "supply": {**_SOURCE_METERS},
+    "current_source": _SOURCE_METERS,
+    "switch": {"34970A": "keysight_34970:Keysight34970Twin", "DAQ970A": "keysight_34970:KeysightDaq970Twin"},
+    "chamber": {"F4T": "watlow_f4t:WatlowF4TTwin"},
 }
 
 

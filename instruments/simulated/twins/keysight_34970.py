@@ -69,3 +69,16 @@ class Keysight34970Twin(ScpiTwin):
         self.closed = closed
         if self.on_move:
             self.on_move(closed)
+
+
+class KeysightDaq970Twin(Keysight34970Twin):
+    """Its slots are numbered 1 to 3, and its modules have other names."""
+
+    identity = f"Keysight Technologies,DAQ970A,{SERIAL_NUMBER},A.02.04-00.16-11.29-00.02-02-01"
+    message_time = 0.5e-3
+
+    def module(self, call: Call) -> Reply:
+        return f"Keysight Technologies,DAQM{MODULES[self._slot(call)][2:]},0,1.0"
+
+    def _slot(self, call: Call) -> int:
+        return int(call.choice("1", "2", "3"))

@@ -128,6 +128,12 @@ class Call:
                 return short_form(word)
         raise ScpiError(-224)
 
+    def quoted(self, *words: str, index: int = 0) -> str:
+        """A choice that must stand in quotes."""
+        if self.text(index) and self.arguments[index].strip()[:1] not in (b'"', b"'"):
+            raise ScpiError(-104)
+        return self.choice(*words, index=index)
+
     def channels(self, index: int = 0) -> list[int]:
         match = re.fullmatch(r"\(@([\d,: ]+)\)", self.text(index))
         try:

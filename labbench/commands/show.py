@@ -1,11 +1,15 @@
 """labbench show RUN"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from labbench.commands import _shared as shared
+
+if TYPE_CHECKING:
+    from labbench.runs import Run
+    from procedures.records import Record
 
 
 def show(
@@ -16,7 +20,64 @@ def show(
     """Show a stored run's results, also an interrupted one's."""
     from labbench.store import open_run
 
-    shared.conclude(open_run(run), as_json=as_json, budget=budget)
+    stored = open_run(run)
+    if stored.progress.status == "complete":
+        shared.conclude(stored, as_json=as_json, budget=budget)
+    _show_unfinished(stored, as_json, budget)
+
+
+def _show_unfinished(run: "Run", as_json: bool, budget: bool) -> None:
+    import dataclasses
+
+    from msgspec.structs import replace
+
+    from labbench.store.journal import is_being_written
+    from labbench.unfinished import provisional_results
+    from labbench.verdicts import EXIT_CODES, Judged
+
+    judgement, provisional = run.judgement(), provisional_results(run)
+    unjudged = (Judged(result, "unjudged") for result in provisional)
+    judgement = dataclasses.replace(judgement, results=(*judgement.results, *unjudged))
+    if provisional:
+        note = f"The last {len(provisional)} results are from the unfinished task: provisional, and not judged."
+        run.progress = replace(run.progress, warnings=(*run.progress.warnings, note))
+    running = run.path is not None and is_being_written(run.path)
+    if as_json:
+        from labbench.output.json_output import print_json, run_document
+
+        steps = [_step_document(record) for record in run.records.values()]
+        print_json(run_document(run, judgement) | {"running": running, "steps": steps})
+    else:
+        from labbench.output.terminal import print_run
+
+        print_run(run, judgement, budget=budget)
+        analyzed = {name for outcome in run.outcomes for name in outcome.records}
+        if waiting := [record for name, record in run.records.items() if name not in analyzed]:
+            typer.echo("Finished steps of the unfinished task:\n" + "\n".join(map(_step_line, waiting)))
+        typer.echo("It is still being measured." if running else "`labbench resume` finishes it.")
+    raise typer.Exit(EXIT_CODES[judgement.verdict])
+
+
+def _step_document(record: "Record") -> dict[str, Any]:
+    import msgspec
+
+    info = record.info
+    described = {"name": info.name, "time": info.time, "rate": info.rate, "samples": record.count}
+    return described | {"step": msgspec.json.decode(msgspec.json.encode(info.step))}
+
+
+def _step_line(record: "Record") -> str:
+    from instruments.wiring import SHORT
+    from labbench.output.wording import printable
+    from labbench.units import format_quantity
+
+    step = record.step
+    words = [format_quantity(record.duration, "s", 3), step.wiring.drive]
+    for name, unit in (("frequency", "Hz"), ("amplitude", "Vpp"), ("level", "V")):
+        words += [format_quantity(getattr(step.stimulus, name), unit)] if hasattr(step.stimulus, name) else []
+    words += [f"rs {step.wiring.series}"] if step.wiring.series != SHORT else []
+    words += [f"load {step.wiring.load}"] if step.wiring.load else []
+    return printable(f"  {record.info.name:24}{', '.join(words)}")
 
 
 def register(app: typer.Typer) -> None:

@@ -1,0 +1,47 @@
+"""labbench resume RUN"""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labbench.commands import _shared as shared
+from labbench.commands._ending import conclude_measured
+
+
+def resume(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run's file, or a folder for its newest run.")],
+    bench: Annotated[
+        Path | None, typer.Option("--bench", metavar="FILE", help="The run's bench file, if it has moved.")
+    ] = None,
+    sim: shared.Sim = None,
+    seed: shared.Seed = None,
+    limits: shared.LimitsName = None,
+    serial: shared.Serial = None,
+    lot: shared.Lot = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Finish an interrupted run, without measuring its finished steps again.
+
+    The run knows its bench, limits and serial. Any that you give must be the same, or it is refused.
+    """
+    from labbench import resuming
+    from labbench.jobs import now
+
+    started = now()
+    with contextlib.ExitStack() as stack:
+        watcher = None
+        if sys.stderr.isatty():
+            from labbench.output.progress import ProgressBar
+
+            watcher = stack.enter_context(ProgressBar())
+        finished = resuming.resume(run, resuming.Expected(bench, sim, seed, limits, serial, lot), watcher)
+    if (finished.progress.finished or started) < started:
+        typer.echo(f"{finished.path} was complete already. Nothing was measured.", err=True)
+    conclude_measured(finished, as_json=as_json)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(resume)

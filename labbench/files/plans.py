@@ -1,5 +1,6 @@
 """Reads plan files: procedures with their parameters, under corners."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -66,7 +67,8 @@ def load_plan(name: str | Path) -> Plan:
     requests: list[Request] = []
     for origin, entry in entries:
         where = f"{origin} ({entry['procedure']})" if isinstance(entry.get("procedure"), str) else origin
-        requests += _within(where, _requests, entry, axes, MOST_TASKS - len(requests))
+        found = _within(where, _requests, entry, axes, MOST_TASKS - len(requests))
+        requests += [dataclasses.replace(request, origin=where) for request in found]
     if axes.get("soak") and all(request.corner.temperature is None for request in requests):
         raise UsageError(f"{path}, corners: there is a soak but no temperature. Add one, or remove the soak.")
     return Plan(file.name or path.stem, file.description, limits, in_bench_order(_distinct(_soaked(requests))))
@@ -160,7 +162,7 @@ def _soaked(requests: list[Request]) -> list[Request]:
     soaks: dict[float | None, float] = {}
     for corner in (request.corner for request in requests):
         soaks[corner.temperature] = max(corner.soak, soaks.get(corner.temperature, 0.0))
-    return [Request(r.procedure, r.parameters, replace(r.corner, soak=soaks[r.corner.temperature])) for r in requests]
+    return [dataclasses.replace(r, corner=replace(r.corner, soak=soaks[r.corner.temperature])) for r in requests]
 
 
 def _distinct(requests: list[Request]) -> list[Request]:

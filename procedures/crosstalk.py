@@ -1,0 +1,107 @@
+"""Crosstalk: drive one channel alone, short the others, and refer what each of those shows to its own input."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from instruments.bench import Bench
+from instruments.wiring import SHORT, Network, Wiring
+from procedures import transfer
+from procedures.analysis.uncertain import Unmeasurable
+from procedures.leakage import REFERENCE, TARGET, leak
+from procedures.level import DIFFERENTIAL, NO_TONE, find_level
+from procedures.networks import network_conditions
+from procedures.procedure import Procedure, Unsupported, option
+from procedures.records import Records, Step
+from procedures.results import Curve, Finding, Metric
+from procedures.session import Session, check_level
+
+RATIO = Metric(
+    "crosstalk.ratio", "dB", "input-referred tone over that on the worst other channel", ("frequency", "rs", "cs")
+)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    frequencies: tuple[float, ...] = option((10.0,), "Hz", "Test frequencies", condition="frequency", minimum=0.01)
+    amplitude: float | None = option(None, "Vpp", "On the driven channel; by default in its linear range", minimum=1e-6)
+    reach: int = option(1, "", "How many channels to each side are driven in turn", minimum=1, maximum=256)
+    rs_common: Network = option(SHORT, "ohm", "In series with every input", condition="rs")
+    duration: float = option(4.0, "s", "The longest to record one point", minimum=1.0, maximum=3600.0)
+
+
+class Crosstalk(Procedure[Parameters]):
+    name = "crosstalk"
+    summary = "Crosstalk into each channel from its neighbours"
+    parameters = Parameters
+    metrics = (RATIO,)
+
+    def check(self, bench: Bench, parameters: Parameters) -> None:
+        if len(bench.board.channels) < 2:
+            raise Unsupported("crosstalk needs a board with more than one channel.")
+        if missing := [name for name in bench.board.channels if name not in bench.spec.fixture.channels]:
+            raise Unsupported(f"crosstalk needs a way to drive each channel alone: [fixture.channels.{missing[0]}].")
+        transfer.check_frequencies(bench, parameters.frequencies)
+        check_level(bench.spec.board, (parameters.amplitude or 0.0) / 2)
+
+    def wirings(self, bench: Bench, parameters: Parameters) -> list[Wiring]:
+        return [DIFFERENTIAL, _alone(bench.board.channels[0], parameters)]
+
+    def acquire(self, session: Session, parameters: Parameters) -> None:
+        level, names = find_level(session), session.bench.board.channels
+        places = [names.index(channel) for channel in session.channels]
+        used: set[float] = set()
+
+        def step(purpose: str, driven: str, frequency: float, amplitude: float) -> Step:
+            plain = transfer.tone_step(purpose, _alone(driven, parameters), frequency, amplitude, level.peak)
+            return replace(plain, tags=plain.tags | {"driven": driven})
+
+        for index, driven in enumerate(names):
+            if any(0 < abs(index - place) <= parameters.reach for place in places):
+                for frequency in parameters.frequencies:
+                    tone = step("crosstalk", driven, frequency, parameters.amplitude or level.amplitude)
+                    used.update(transfer.measure(session, tone, TARGET, parameters.duration))
+        for frequency in sorted(used):
+            session.record(transfer.tone_step(REFERENCE, DIFFERENTIAL, frequency, level.amplitude, level.peak))
+        # A channel selector that passes nothing would read as perfect isolation.
+        session.record(step("selector", session.channels[0], min(used), level.amplitude))
+
+    def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        _check_selector(records)
+        driven = dict.fromkeys(record.step.tags["driven"] for record in records.of("crosstalk"))
+        others = [name for name in driven if name != channel]
+        for frequency in parameters.frequencies:
+            at = {"frequency": frequency} | network_conditions("rs", parameters.rs_common)
+            try:
+                leaks = [leak(records, "crosstalk", channel, frequency, driven=name) for name in others]
+            except Unmeasurable as reason:
+                yield RATIO.invalid(reason, at)
+                continue
+            worst = max(leaks, key=lambda found: found.ratio.value)
+            yield RATIO.measured(worst.ratio.decibels(), at, "upper" if worst.is_bound else None)
+            if len(others) > 2 and all(str(name).isdigit() for name in others):
+                levels = np.array([found.ratio.decibels().value for found in leaks])
+                columns = {"driven": np.array(others, float), "crosstalk": levels}
+                yield Curve("crosstalk.channels", columns, {"driven": "", "crosstalk": "dB"}, at)
+
+    def expected_time(self, parameters: Parameters) -> float:
+        return 5 + 2 * parameters.reach * len(parameters.frequencies) * parameters.duration
+
+
+def _alone(channel: str, parameters: Parameters) -> Wiring:
+    return Wiring(drive="differential", only_channel=channel, common=parameters.rs_common)
+
+
+def _check_selector(records: Records) -> None:
+    channel = str(records.of("selector")[0].step.tags["driven"])
+    try:
+        (through,) = transfer.transfers(records, "selector", channel)
+    except Unmeasurable:  # that channel is dead, which says nothing of the selector
+        return
+    if not through.resolved:
+        raise Unmeasurable(f"with channel {channel} driven alone, {NO_TONE}")
+
+
+PROCEDURE = Crosstalk()

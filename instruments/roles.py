@@ -108,6 +108,9 @@ class Board(Digitizer):
     def set_modes(self, modes: Mapping[str, str]) -> None:
         """Send the commands of these settings. The fixture looks after those that relays or hands make."""
 
+    def forget_modes(self) -> None:
+        """The chip was without power, so `set_modes` must send everything again."""
+
 
 class Supply(Instrument):
     max_voltage: float

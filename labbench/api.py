@@ -1,6 +1,7 @@
 """Running and judging from Python. Each call raises UsageError where the command would exit with 2."""
 
 import dataclasses
+import signal
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,6 +40,7 @@ class Bench:
     operator: str | None = None
     out: str | Path = "results"
     screen: bool = False
+    fail_fast: bool = False
 
     @property
     def simulated(self) -> bool:
@@ -69,9 +71,13 @@ class Bench:
     def _run(self, station: Station, name: str, requests: Sequence[Request] | None) -> Run:
         labels = Labels(self.serial, self.lot, self.operator)
         done = run_on(
-            station, name, requests, RunOptions(self.limits, self.channels, labels, Path(self.out), self.screen)
+            station,
+            name,
+            requests,
+            RunOptions(self.limits, self.channels, labels, Path(self.out), self.screen, self.fail_fast),
         )
         if done.verdict == "aborted":  # stored and safe; now let the caller's program stop too
+            signal.raise_signal(done.progress.signal or signal.SIGINT)
             raise KeyboardInterrupt(f"The run was interrupted. Its file is {done.path}.")
         return done
 

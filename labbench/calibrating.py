@@ -1,10 +1,12 @@
 """Runs the calibration on a bench."""
 
+import signal
 from pathlib import Path
 
 from instruments.errors import BenchError
 from instruments.fixture import Operator
 from labbench.calibration import Calibration, from_results
+from labbench.interrupts import Interrupted
 from labbench.planning import Request
 from labbench.running import RunOptions, run_on
 from labbench.runs import Run
@@ -18,7 +20,7 @@ def calibrate(station: Station, out: Path, operator: Operator | None = None) -> 
     options = RunOptions(limits="none", channels=bare.spec.channels[:1], out=out)
     run = run_on(bare, PROCEDURE.name, [Request(PROCEDURE, PROCEDURE.parameters())], options, operator=operator)
     if run.progress.status == "aborted":
-        raise KeyboardInterrupt
+        raise Interrupted(run.progress.signal or signal.SIGINT)
     if run.progress.error:
         raise BenchError(run.progress.error)
     stimulus = next(record.info.stimulus for record in run.records.values() if record.info.stimulus)

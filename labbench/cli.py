@@ -36,6 +36,8 @@ def _root(
 
     Try `labbench run cmrr`; with no bench set up it uses the simulated one.
     """
+    if debug:
+        os.environ[DEBUG_VARIABLE] = "1"
 
 
 def make_app() -> typer.Typer:
@@ -58,7 +60,7 @@ def invoke(arguments: Sequence[str]) -> int:
     except (KeyboardInterrupt, typer.Abort):
         return _report("Interrupted.", 130, arguments, "aborted")
     except Exception as error:
-        if "--debug" in arguments or os.environ.get(DEBUG_VARIABLE):
+        if os.environ.get(DEBUG_VARIABLE):
             raise
         if isinstance(error, LabbenchError):
             return _report(str(error), 2 if isinstance(error, UsageError) else 3, arguments)

@@ -54,6 +54,11 @@ def new_header(name: str, labels: Labels, **fields: Any) -> Header:
     )
 
 
+def for_part(header: Header, labels: Labels) -> Header:
+    """The same work, as a new run."""
+    return msgspec.structs.replace(header, id=uuid.uuid4().hex, started=now(), **vars(labels))
+
+
 def choose_limits(given: str | Path | None, station: Station) -> Limits | None:
     name, folder = (station.spec.limits, station.folder) if given is None else (given, Path())
     return None if name is None or name == "none" else load_limits(name, folder)

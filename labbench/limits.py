@@ -25,7 +25,7 @@ class Limit(Spec, frozen=True, kw_only=True):
 
     def matches(self, result: Result) -> bool:
         """A condition left out matches every point."""
-        known = dict.fromkeys(CAPACITOR_KEYS.values(), 0.0) | result.at | {"channel": result.channel}
+        known = dict.fromkeys(("rs", *CAPACITOR_KEYS.values()), 0.0) | result.at | {"channel": result.channel}
         return self.metric == result.metric and all(same(value, known.get(key)) for key, value in self.at.items())
 
 

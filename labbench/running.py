@@ -1,16 +1,19 @@
-"""Starts a run: what `labbench run` and the Python API both call."""
+"""Starts runs: what `labbench run` and the Python API both call."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 from instruments.fixture import Operator
 from labbench.engine import Watcher, execute
-from labbench.jobs import Labels, choose_channels, choose_limits, prepare
+from labbench.jobs import Labels, choose_channels, choose_limits, for_part, prepare
 from labbench.planning import Request
 from labbench.runs import Progress, Run
+from labbench.safety import HeldBench
 from labbench.stations import Station
 from labbench.transcript import Transcript
+from procedures.records import Step
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,44 @@ class RunOptions:
     labels: Labels = field(default_factory=Labels)
     out: Path = Path("results")
     screening: bool = False
+    fail_fast: bool = False
+
+
+class Sitting:
+    """One piece of work on one bench, for any number of parts. As a context manager it holds the bench.
+
+    Making one raises UsageError for whatever is wrong, and touches no instrument.
+    """
+
+    def __init__(
+        self,
+        station: Station,
+        name: str,
+        requests: Sequence[Request] | None,
+        options: RunOptions,
+        operator: Operator | None = None,
+    ) -> None:
+        """With no `requests`, everything that the bench can do."""
+        self._station, self._options, self._transcript = station, options, Transcript()
+        limits = choose_limits(options.limits, station)
+        bench = station.build(self._transcript.log, operator)
+        channels = choose_channels(options.channels, bench)
+        self.header = prepare(name, requests, station, bench, limits, channels, options.labels, options.screening)
+        self.held = HeldBench(bench)
+
+    def __enter__(self) -> Self:
+        self.held.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.held.__exit__(*exception)
+
+    def measure(self, labels: Labels, watcher: Watcher | None = None) -> Run:
+        """Ends with the part stored and powered down."""
+        progress = Progress(warnings=self._station.warnings)
+        run = Run(for_part(self.header, labels), progress, transcript=self._transcript.restart())
+        watcher = watcher or Watcher()
+        return execute(run, self.held, self._options.out, _FailFast(watcher) if self._options.fail_fast else watcher)
 
 
 def run_on(
@@ -30,11 +71,20 @@ def run_on(
     watcher: Watcher | None = None,
     operator: Operator | None = None,
 ) -> Run:
-    """With no `requests`, everything that the bench can do. Raises UsageError before anything is switched on."""
-    limits = choose_limits(options.limits, station)
-    transcript = Transcript()
-    bench = station.build(transcript.log, operator)
-    channels = choose_channels(options.channels, bench)
-    header = prepare(name, requests, station, bench, limits, channels, options.labels, options.screening)
-    run = Run(header, Progress(warnings=station.warnings), transcript=transcript.exchanges)
-    return execute(run, bench, options.out, watcher)
+    with Sitting(station, name, requests, options, operator) as sitting:
+        return sitting.measure(options.labels, watcher)
+
+
+class _FailFast(Watcher):
+    def __init__(self, inner: Watcher) -> None:
+        self._inner = inner
+
+    def task_started(self, run: Run, index: int) -> None:
+        self._inner.task_started(run, index)
+
+    def step_started(self, run: Run, step: Step) -> None:
+        self._inner.step_started(run, step)
+
+    def wants_more(self, run: Run) -> bool:
+        failed = any(judged.verdict == "fail" for judged in run.judgement().results)
+        return not failed and self._inner.wants_more(run)

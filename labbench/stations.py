@@ -97,7 +97,7 @@ def choose_station(
         station = file_station(path)
     elif real_part:
         raise UsageError(
-            "--serial names a real part, but no bench is set up. Give --bench FILE, set "
+            "A serial names a real part, but no bench is set up. Give --bench FILE, set "
             f"${BENCH_VARIABLE}, or say --sim {DEFAULT_CHIP} to simulate on purpose."
         )
     else:

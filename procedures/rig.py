@@ -154,6 +154,7 @@ class Rig:
             if voltage > (board.max_supply or board.supply or 0.0) * (1 + 1e-9):
                 raise UsageError(f"{voltage:g} V is above the board's supply. If it may, set [board] max_supply.")
             self._supply_read = bench.supply.power(voltage, board.current_limit)
+            bench.board.forget_modes()
         self._supply, self._upset = voltage, True
         if voltage is not None and not live:
             bench.clock.sleep(board.startup_time)
@@ -196,6 +197,7 @@ class Rig:
     def _happen(self, event: Event, step: Step, stimuli: list[Delivered | None]) -> None:
         if event.powered is not None:
             self._power(step.supply if event.powered else None, live=True)
+            self._bench.board.set_modes(self._modes if event.powered else {})
         if event.wiring or event.modes:
             self._wire(event.wiring or self._wiring, self._modes | event.modes, live=True)
         stimuli.append(self._play(event.stimulus) if event.stimulus else None)

@@ -12,6 +12,7 @@ def own_folder(tmp_path, monkeypatch):
     """No test sees a developer's bench file, or writes into the checkout."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LABBENCH_CACHE", str(tmp_path / ".cache"))
+    monkeypatch.setenv("LABBENCH_DEBUG", "")  # so that --debug in one test does not outlive it
     monkeypatch.delenv("LABBENCH_BENCH", raising=False)
 
 

@@ -12,12 +12,16 @@ def calibrate(
     from instruments.errors import BenchError
     from labbench import calibrating
     from labbench.files.typed import to_toml
+    from labbench.interrupts import Interrupted
     from labbench.output.json_output import print_json, run_document
     from labbench.stations import choose_station
 
     station = choose_station(bench, sim, seed, calibrated=False)
     path = station.calibration_path
-    calibration, run = calibrating.calibrate(station, path.parent / "calibrations")
+    try:
+        calibration, run = calibrating.calibrate(station, path.parent / "calibrations")
+    except Interrupted as interrupt:
+        raise typer.Exit(128 + interrupt.signal) from None
     unfinished = path.with_name(f".{path.name}.writing")
     try:
         unfinished.write_text("# Written by `labbench bench calibrate`.\n" + to_toml(calibration), encoding="utf-8")

@@ -1,8 +1,6 @@
 """labbench run PROCEDURE | all | plan PLAN"""
 
-import contextlib
 import dataclasses
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,28 +9,12 @@ import typer
 from typer.core import TyperGroup
 
 from labbench.commands import _shared as shared
+from labbench.commands._attending import progress_bar
+from labbench.commands._ending import conclude_measured
+from labbench.commands._run_options import Options
 
 if TYPE_CHECKING:
     from labbench.planning import Request
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What every `run` takes, beside the procedure's own parameters."""
-
-    bench: shared.BenchFile = None
-    sim: shared.Sim = None
-    seed: shared.Seed = None
-    limits: shared.LimitsName = None
-    channels: Annotated[str | None, typer.Option("--channels", metavar="1,2|all", help="Which to measure.")] = None
-    serial: shared.Serial = None
-    lot: shared.Lot = None
-    operator: shared.OperatorName = None
-    out: shared.Out = Path("results")
-    screen: Annotated[
-        bool, typer.Option("--screen", help="Measure only what the limits name, until each verdict is certain.")
-    ] = False
-    as_json: shared.Json = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,32 +67,17 @@ def _start_plan(plan: str, **values: Any) -> None:
 
 def _start(name: str, requests: "Sequence[Request] | None", options: Options, limits: str | Path | None = None) -> None:
     """`limits` hold unless the options name others."""
-    from labbench.jobs import Labels
-    from labbench.running import RunOptions, run_on
-    from labbench.stations import choose_station
+    from labbench.running import Sitting
 
-    station = choose_station(options.bench, options.sim, options.seed, real_part=options.serial is not None)
-    labels = Labels(options.serial, options.lot, options.operator)
-    with contextlib.ExitStack() as stack:
-        watcher = None
-        if sys.stderr.isatty():
-            from labbench.output.progress import ProgressBar
+    running = options.for_running(limits)
 
-            watcher = stack.enter_context(ProgressBar())
-        run = run_on(
-            station,
-            name,
-            requests,
-            RunOptions(
-                limits if options.limits is None else options.limits,
-                options.channels,
-                labels,
-                options.out,
-                options.screen,
-            ),
-            watcher,
-        )
-    if run.progress.status == "aborted":
-        shared.present(run, as_json=options.as_json)
-        raise typer.Exit(130)
-    shared.conclude(run, as_json=options.as_json)
+    def sitting_for(part: int) -> Sitting:
+        return Sitting(options.station(part), name, requests, running)
+
+    if options.loop:
+        from labbench.commands._loop import loop
+
+        loop(sitting_for, options)
+    with sitting_for(0) as sitting, progress_bar() as watcher:
+        run = sitting.measure(running.labels, watcher)
+    conclude_measured(run, as_json=options.as_json)

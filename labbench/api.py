@@ -1,5 +1,6 @@
 """Running and judging from Python. Each call raises UsageError where the command would exit with 2."""
 
+import contextlib
 import dataclasses
 import signal
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ from labbench import store
 from labbench.analysis import reanalyzed
 from labbench.files.limit_files import load_limits
 from labbench.files.plans import load_plan
+from labbench.hand_wiring import terminal_operator
 from labbench.jobs import Labels
 from labbench.parameters import parse_parameters
 from labbench.planning import Request, rejudged
@@ -70,12 +72,9 @@ class Bench:
 
     def _run(self, station: Station, name: str, requests: Sequence[Request] | None) -> Run:
         labels = Labels(self.serial, self.lot, self.operator)
-        done = run_on(
-            station,
-            name,
-            requests,
-            RunOptions(self.limits, self.channels, labels, Path(self.out), self.screen, self.fail_fast),
-        )
+        hands = terminal_operator(station.spec, None, contextlib.nullcontext)
+        options = RunOptions(self.limits, self.channels, labels, Path(self.out), self.screen, self.fail_fast)
+        done = run_on(station, name, requests, options, operator=hands)
         if done.verdict == "aborted":  # stored and safe; now let the caller's program stop too
             signal.raise_signal(done.progress.signal or signal.SIGINT)
             raise KeyboardInterrupt(f"The run was interrupted. Its file is {done.path}.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from instruments.errors import BenchError
 from instruments.fixture import Operator
 from labbench.calibration import Calibration, from_results
+from labbench.engine import Watcher
 from labbench.interrupts import Interrupted
 from labbench.planning import Request
 from labbench.running import RunOptions, run_on
@@ -14,11 +15,13 @@ from labbench.stations import Station
 from procedures.calibration import PROCEDURE
 
 
-def calibrate(station: Station, out: Path, operator: Operator | None = None) -> tuple[Calibration, Run]:
+def calibrate(
+    station: Station, out: Path, watcher: Watcher | None = None, operator: Operator | None = None
+) -> tuple[Calibration, Run]:
     """The run, which holds the records, is stored in `out`. Raises BenchError if it gives no calibration."""
     bare = station.with_calibration(None)
     options = RunOptions(limits="none", channels=bare.spec.channels[:1], out=out)
-    run = run_on(bare, PROCEDURE.name, [Request(PROCEDURE, PROCEDURE.parameters())], options, operator=operator)
+    run = run_on(bare, PROCEDURE.name, [Request(PROCEDURE, PROCEDURE.parameters())], options, watcher, operator)
     if run.progress.status == "aborted":
         raise Interrupted(run.progress.signal or signal.SIGINT)
     if run.progress.error:

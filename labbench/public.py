@@ -1,8 +1,14 @@
 """The public names of labbench. The package loads them from here when the first is used."""
 
+from instruments.boards import register_board
+from instruments.clock import Clock
+from instruments.drivers import Entry as DriverEntry
+from instruments.drivers import register as register_driver
 from instruments.drivers.scpi import ScpiInstrument
 from instruments.errors import BenchError, LabbenchError, PassingFault, UsageError
+from instruments.links import Link
 from instruments.roles import (
+    Action,
     Board,
     Chamber,
     Converter,
@@ -15,8 +21,8 @@ from instruments.roles import (
     Switch,
     Trace,
 )
-from instruments.spec import Accuracy
-from instruments.waveforms import Dc, Multisine, Sine, Square
+from instruments.spec import Accuracy, BoardSpec
+from instruments.waveforms import Dc, Multisine, Sine, Square, Waveform
 from instruments.wiring import Network, Wiring
 from labbench.api import Bench, judge, open_run, reanalyze, run, run_plan
 from labbench.runs import Run
@@ -26,6 +32,7 @@ from procedures.analysis.spectrum import welch
 from procedures.analysis.step_response import find_edge, measure_settling
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
+from procedures.catalog import register as register_procedure
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Event, Record, Records, Step
 from procedures.results import Caution, Curve, Metric, Result
@@ -33,22 +40,27 @@ from procedures.session import Session
 
 __all__ = [
     "Accuracy",
+    "Action",
     "Bench",
     "BenchError",
     "Board",
+    "BoardSpec",
     "Caution",
     "Chamber",
+    "Clock",
     "Converter",
     "CurrentSource",
     "Curve",
     "Dc",
     "Digitizer",
+    "DriverEntry",
     "Event",
     "Generator",
     "GeneratorRange",
     "Judged",
     "Judgement",
     "LabbenchError",
+    "Link",
     "Metric",
     "Multisine",
     "Network",
@@ -71,6 +83,7 @@ __all__ = [
     "Unmeasurable",
     "Unsupported",
     "UsageError",
+    "Waveform",
     "Wiring",
     "find_edge",
     "fit_tones",
@@ -80,6 +93,9 @@ __all__ = [
     "open_run",
     "option",
     "reanalyze",
+    "register_board",
+    "register_driver",
+    "register_procedure",
     "run",
     "run_plan",
     "welch",

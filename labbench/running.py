@@ -7,6 +7,7 @@ from typing import Self
 
 from instruments.fixture import Operator
 from labbench.engine import Watcher, execute
+from labbench.hand_wiring import require_operator
 from labbench.jobs import Labels, choose_channels, choose_limits, for_part, prepare
 from labbench.planning import Request
 from labbench.runs import Progress, Run
@@ -46,6 +47,7 @@ class Sitting:
         bench = station.build(self._transcript.log, operator)
         channels = choose_channels(options.channels, bench)
         self.header = prepare(name, requests, station, bench, limits, channels, options.labels, options.screening)
+        require_operator(bench, self.header.tasks)
         self.held = HeldBench(bench)
 
     def __enter__(self) -> Self:

@@ -7,6 +7,7 @@ from instruments.roles import Request, Trace
 
 GLANCE = 0.1  # seconds
 RATE = 500.0
+LONGEST_DOUBT = 40.0  # seconds after which an output that stays off its rest, and is not quiet, is taken as DC-coupled
 STILL = 0.02  # of the supply, a second
 
 
@@ -17,6 +18,7 @@ class Readiness:
         self._bench = bench
         self._channels = channels
         self._rest: list[tuple[float, float]] | None = None  # level and noise of each channel
+        self._passes_dc = False
 
     @property
     def knows_rest(self) -> bool:
@@ -33,7 +35,9 @@ class Readiness:
         for (level, slope, noise), (rest, rest_noise) in zip(_describe(trace), self._rest or [], strict=False):
             away = abs(level - rest) > 0.05 * span
             railed = not converter.low < level < converter.high
-            if (away and (railed or noise < 0.3 * rest_noise)) or abs(slope) > STILL * span + 20 * noise:
+            # A digitizer's own noise may hide that an analog output has gone quiet.
+            doubtful = not (converter.on_chip or self._passes_dc)
+            if (away and (railed or doubtful or noise < 0.3 * rest_noise)) or abs(slope) > STILL * span + 20 * noise:
                 return False
         return True
 
@@ -43,6 +47,7 @@ class Readiness:
         started = clock.now()
         while (waited := clock.now() - started) < longest:
             clock.sleep(0.2 * waited)
+            self._passes_dc |= waited > LONGEST_DOUBT
             if self.is_ready():
                 return
 

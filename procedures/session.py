@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
+from instruments.fixture import is_by_hand, shorting_modes
 from instruments.spec import BoardSpec
 from instruments.waveforms import Waveform
 from instruments.wiring import Wiring
@@ -16,6 +17,7 @@ from procedures.records import Corner, Record, Records, Step
 from procedures.results import Conditions, Result
 
 HEADROOM = 0.98  # of the board's maximum input, for the generator's error
+CLEAR_OF_FLOOR = 50  # times its least level; under that a generator's absolute error dominates
 
 
 def check_level(board: BoardSpec, peak: float, offset: float = 0.0) -> None:
@@ -55,6 +57,7 @@ class Session:
         self._goal = goal or Goal()
         self._modes = {name: mode.default for name, mode in bench.spec.board.modes.items()} | corner.modes
         self._offset = corner.offset or 0.0
+        self._last_paths: list[int | None] = []  # that of the last stimulus, if there was one
         self._taken: dict[str, Record] = {}
 
     @property
@@ -111,11 +114,15 @@ class Session:
             check_level(self.bench.spec.board, max((waveform.peak for waveform in stimuli), default=0), wiring.offset)
             return wiring
 
+        wiring = completed(step.wiring)
+        self._last_paths = [attenuator] if stimuli else self._last_paths
+        on_pins = step.read != "board" or any(event.wiring for event in step.events)
+        inside = {} if on_pins else shorting_modes(self.bench.spec.board, wiring)
         return replace(
             step,
-            wiring=completed(step.wiring),
+            wiring=wiring,
             events=tuple(replace(e, wiring=e.wiring and completed(e.wiring)) for e in step.events),
-            modes=self._modes | step.modes,
+            modes=self._modes | inside | step.modes,
             supply=step.supply or self.corner.supply or self.bench.spec.board.supply,
             temperature=self.corner.temperature,
             soak=self.corner.soak,
@@ -131,6 +138,10 @@ class Session:
         fitting = [path for path, (low, high) in spans.items() if swing <= high and (not swing or smallest >= low)]
         if not fitting:
             raise Unmeasurable(f"the generator and the attenuators cannot deliver {swing:.3g} Vpp")
+        if any(is_by_hand(self.bench.spec, part) for part in self.bench.spec.fixture.attenuators):
+            for last in self._last_paths:  # a divider put in by hand stays while it serves
+                if last in fitting and (not swing or smallest >= CLEAR_OF_FLOOR * spans[last][0]):
+                    return last
         return min(fitting, key=lambda path: spans[path][1])
 
     def spans(self) -> dict[int | None, tuple[float, float]]:

@@ -7,7 +7,7 @@ from typing import NoReturn
 import typer
 
 from instruments.errors import UsageError
-from labbench.commands._attending import progress_bar
+from labbench.commands._attending import Attendant
 from labbench.commands._run_options import Options
 from labbench.jobs import Labels
 from labbench.output.banner import print_part
@@ -17,14 +17,14 @@ from labbench.running import Sitting
 from labbench.verdicts import EXIT_CODES
 
 
-def loop(sitting_for: Callable[[int], Sitting], options: Options) -> NoReturn:
+def loop(sitting_for: Callable[[int], Sitting], options: Options, attendant: Attendant) -> NoReturn:
     """Exits with the worst verdict among the parts' last attempts."""
     if options.serial is not None:
         raise UsageError("--loop reads the serials from the input, one a line. Leave out --serial.")
     tally, labels = Tally(), Labels(lot=options.lot, operator=options.operator)
     simulated_part = sitting_for if options.sim else None
     try:
-        for run in measure_parts(serials_from(_lines()), sitting_for(0), labels, progress_bar, simulated_part):
+        for run in measure_parts(serials_from(_lines()), sitting_for(0), labels, attendant.watching, simulated_part):
             tally.add(run.header.serial or "", run.verdict)
             if options.as_json:
                 print_json(run_document(run, run.judgement()) | {"parts": tally.parts, "passed": tally.passed})

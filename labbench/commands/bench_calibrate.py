@@ -3,6 +3,7 @@
 import typer
 
 from labbench.commands import _shared as shared
+from labbench.commands._attending import Attendant
 
 
 def calibrate(
@@ -17,9 +18,11 @@ def calibrate(
     from labbench.stations import choose_station
 
     station = choose_station(bench, sim, seed, calibrated=False)
-    path = station.calibration_path
+    path, attendant = station.calibration_path, Attendant()
     try:
-        calibration, run = calibrating.calibrate(station, path.parent / "calibrations")
+        with attendant.watching() as watcher:
+            operator = attendant.operator(station.spec)
+            calibration, run = calibrating.calibrate(station, path.parent / "calibrations", watcher, operator)
     except Interrupted as interrupt:
         raise typer.Exit(128 + interrupt.signal) from None
     unfinished = path.with_name(f".{path.name}.writing")

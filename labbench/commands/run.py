@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperGroup
 
 from labbench.commands import _shared as shared
-from labbench.commands._attending import progress_bar
+from labbench.commands._attending import Attendant
 from labbench.commands._ending import conclude_measured
 from labbench.commands._run_options import Options
 
@@ -69,15 +69,16 @@ def _start(name: str, requests: "Sequence[Request] | None", options: Options, li
     """`limits` hold unless the options name others."""
     from labbench.running import Sitting
 
-    running = options.for_running(limits)
+    running, attendant = options.for_running(limits), Attendant()
 
     def sitting_for(part: int) -> Sitting:
-        return Sitting(options.station(part), name, requests, running)
+        station = options.station(part)
+        return Sitting(station, name, requests, running, attendant.operator(station.spec, options.channels))
 
     if options.loop:
         from labbench.commands._loop import loop
 
-        loop(sitting_for, options)
-    with sitting_for(0) as sitting, progress_bar() as watcher:
+        loop(sitting_for, options, attendant)
+    with sitting_for(0) as sitting, attendant.watching() as watcher:
         run = sitting.measure(running.labels, watcher)
     conclude_measured(run, as_json=options.as_json)

@@ -1,5 +1,7 @@
 """A progress bar on stderr, with the bench time left."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Self
 
 from rich.progress import BarColumn, Progress, TextColumn
@@ -29,6 +31,14 @@ class ProgressBar(Watcher):
 
     def __exit__(self, *exception: object) -> None:
         self.display.stop()
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        self.display.stop()
+        try:
+            yield
+        finally:
+            self.display.start()
 
     def task_started(self, run: Run, index: int) -> None:
         if not self._expected:

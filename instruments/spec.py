@@ -71,6 +71,15 @@ class ImpedanceChannel(Spec, frozen=True, kw_only=True):
     modes: dict[str, str] = {}  # what switches it on
 
 
+class BioImpedanceChannel(Spec, frozen=True, kw_only=True):
+    """What the board's manual says of its bio-impedance measurement, which reads out on `i` and `q`."""
+
+    frequency: Hertz  # in `modes`
+    modes: dict[str, str] = {}  # what switches it on
+    frequency_mode: str = ""  # the mode that selects other frequencies
+    frequencies: dict[str, Hertz] = {}  # by setting of that mode
+
+
 class BoardSpec(Spec, frozen=True, kw_only=True):
     kind: str = "analog"
     name: str = ""
@@ -85,6 +94,8 @@ class BoardSpec(Spec, frozen=True, kw_only=True):
     inputs: dict[str, dict[str, str]] = {}  # kinds of input beyond voltage, and the modes that select each
     input_mode: str = ""  # the mode that switches the chip from its pins (the default) to `shorted` or `test`
     impedance: ImpedanceChannel | None = None
+    bioimpedance: BioImpedanceChannel | None = None
+    max_current: Amperes = 0.0  # the most that a current input may be given, of either polarity
     port: str | None = None
     file: str | None = None  # a board file, which gives `stream` and further keys of this table
     stream: StreamSpec | None = None

@@ -97,6 +97,7 @@ class RecordInfo(Spec, frozen=True, kw_only=True):
     current: float | None = None  # as read back, like the next two
     supply: float | None = None
     temperature: float | None = None
+    current_errors: tuple[float, float] = (0.0, 0.0)  # standard uncertainty of `current`: relative, and absolute
     time: float = 0.0  # on the bench's clock
 
 

@@ -10,6 +10,7 @@ from instruments.bench import Bench
 from instruments.errors import BenchError, UsageError
 from instruments.fixture import Connection, connections
 from instruments.roles import Converter, Digitizer, Instrument, Request, Trace
+from instruments.spec import Accuracy
 from instruments.waveforms import Waveform
 from instruments.wiring import Wiring
 from procedures.analysis.tones import Real
@@ -64,6 +65,7 @@ class Rig:
         accuracy, on_board = instrument.accuracy, step.read == "board"
         role = "board" if on_board and trace.converter.on_chip else "supply" if step.read == "supply" else "digitizer"
         gains = [bench.spec.board.modes[mode].settings[value].gain for mode, value in step.modes.items()]
+        source = bench.current_source.accuracy if bench.current_source and current is not None else Accuracy()
         info = RecordInfo(
             name=name,
             step=step,
@@ -82,6 +84,7 @@ class Rig:
             marks=trace.marks,
             nominal_gain=math.prod(filter(None, gains)) if any(gains) else None,
             current=current,
+            current_errors=(rectangular(source.gain), rectangular(source.floor)),
             supply=self._supply_read,
             temperature=bench.chamber.temperature() if bench.chamber and step.temperature is not None else None,
             time=started,

@@ -106,6 +106,10 @@ class Session:
         return record
 
     def _completed(self, step: Step) -> Step:
+        if abs(step.current or 0.0) > self.bench.spec.board.max_current * (1 + 1e-9):
+            raise UsageError(
+                f"{step.current:g} A is beyond the board's maximum. Ask for less, or correct [board] max_current."
+            )
         stimuli = [waveform for waveform in (step.stimulus, *(e.stimulus for e in step.events)) if waveform]
         attenuator = step.wiring.attenuator if step.fixed_attenuator else self.attenuator_for(stimuli)
 

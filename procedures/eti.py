@@ -19,7 +19,8 @@ from instruments.wiring import Network, Wiring
 from procedures.analysis.square_wave import demodulated, fundamental
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
-from procedures.networks import network_conditions, toleranced
+from procedures.networks import network_conditions, stray_capacitance, toleranced
+from procedures.pacing import provisional
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Record, Records, Step
 from procedures.results import Curve, Finding, Metric
@@ -29,10 +30,12 @@ AT = ("load", "cp")
 MAGNITUDE = Metric("eti.magnitude", "ohm", "what the chip reads for a known load", AT)
 PHASE = Metric("eti.phase", "deg", "its phase", AT)
 ERROR = Metric("eti.error", "%", "the magnitude over the load's own, less one", AT)
+LOAD_METRICS = (MAGNITUDE, PHASE, ERROR)
 RANGE = Metric("eti.range", "ohm", "the largest resistance read within --tolerance")
 
 SMALLEST_DEFAULT_LOAD = 5e3
-BLOCKS = 12
+BLOCK = 0.08  # seconds; means this long are independent behind a demodulator's filter
+QUICK = 0.3  # seconds of a first reading, in screening
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Eti(Procedure[Parameters]):
     name = "eti"
     summary = "Electrode-tissue impedance: error, phase and range on known loads"
     parameters = Parameters
-    metrics = (MAGNITUDE, PHASE, ERROR, RANGE)
+    metrics = (*LOAD_METRICS, RANGE)
     needs = ()
 
     def resolve(self, bench: Bench, parameters: Parameters) -> Parameters:
@@ -72,21 +75,35 @@ class Eti(Procedure[Parameters]):
         return [Wiring(drive="load", load=load) for load in _loads(parameters)]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
-        channel = session.bench.spec.board.impedance
-        assert channel is not None
-        for wiring in self.wirings(session.bench, parameters):
-            for output in ("i", "q") if channel.readout == "iq" else ("signal",):
-                step = Step(
-                    purpose="load",
-                    wiring=wiring,
-                    modes=channel.modes,
-                    output=output,
-                    settle=0.3 if output != "q" else 0.0,
-                    duration=parameters.duration,
-                    rate=250.0 if channel.readout == "iq" else 8 * channel.frequency,
-                    tags={"load": str(wiring.load)},
-                )
-                session.record(step)
+        if session.screening and parameters.duration > QUICK and self._read_loads(session, parameters, QUICK):
+            return
+        self._read_loads(session, parameters, parameters.duration)
+
+    def _read_loads(self, session: Session, parameters: Parameters, duration: float) -> bool:
+        """Whether that settled every verdict. The range is approached from below, so screening stops at its limit."""
+        reference, *others = _loads(parameters)
+        named = [
+            load
+            for load in others
+            if any(session.wants(metric.name, **network_conditions("load", load)) for metric in LOAD_METRICS)
+        ]
+        for load in (reference, *named):
+            _record(session, load, duration)
+        resistors = sorted((load for load in others if not load.capacitance), key=lambda load: load.resistance)
+        for load in [load for load in resistors if load.resistance > reference.resistance] or resistors:
+            if session.screening and session.wants(RANGE.name):
+                _record(session, load, duration)
+                found = [result for result in provisional(self, session, parameters) if result.metric == RANGE.name]
+                if session.decided(found) or not any(result.bound == "lower" for result in found):
+                    break
+        if not session.screening:
+            return False
+        results = provisional(self, session, parameters)
+        # A range may have ended only because a quick reading was too noisy to be within the tolerance.
+        errors = [(abs(r.value), r.uncertainty or 0.0) for r in results if r.metric == ERROR.name and r.value]
+        return session.decided(results) and all(
+            abs(error - parameters.tolerance) > 2 * doubt for error, doubt in errors
+        )
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         bench, reference = records.bench, parameters.reference
@@ -101,28 +118,29 @@ class Eti(Procedure[Parameters]):
 
         rows = []
         within: dict[float, bool] = {}
-        for load in _loads(parameters):
-            if load == reference:  # it reads right by construction, which proves nothing
-                continue
+        # The reference reads right by construction, which proves nothing.
+        for load in (load for load in _loads(parameters)[1:] if records.of("load", load=str(load))):
             at = network_conditions("load", load)
             try:
                 reading = _reading(records, impedance, load, channel)
             except Unmeasurable as reason:
-                yield from (metric.invalid(reason, at) for metric in (MAGNITUDE, PHASE, ERROR))
+                yield from (metric.invalid(reason, at) for metric in LOAD_METRICS)
                 within |= {} if load.capacitance else {load.resistance: False}
                 continue
-            magnitude, phase = _calibrated(bench, impedance, reading, calibration, reference)
-            known = propagate(
-                lambda r, c: abs(_impedance(impedance, r, c)), *toleranced(bench.fixture.loads, load, "load")
-            )
+            magnitude, phase = _calibrated(bench, impedance, reading, calibration, reference, load)
+            parts = toleranced(bench.fixture.loads, load, "load")
+            known = propagate(lambda r, c: abs(_impedance(impedance, r, c)), *parts)
             error = magnitude / known - 1
+            # Each figure is for a load of exactly its nominal value, so the real one's tolerance counts.
             yield MAGNITUDE.measured(magnitude * (known.value / known), at)
             if impedance.readout == "iq":
-                yield PHASE.measured(phase, at)
+                angle = propagate(lambda r, c: math.degrees(cmath.phase(_impedance(impedance, r, c))), *parts)
+                yield PHASE.measured(phase - angle + angle.value, at)
             yield ERROR.measured(error, at)
             rows.append((known.value, magnitude.value, magnitude.expanded, load.capacitance))
             if not load.capacitance:
                 within[load.resistance] = abs(error.value) + error.expanded <= parameters.tolerance
+        _check_loads_differ(rows, abs(reference.impedance(impedance.frequency)))
         yield _range(bench, reference, within)
         if rows:
             units = {"known": "ohm", "measured": "ohm", "uncertainty": "ohm", "capacitance": "F"}
@@ -136,18 +154,44 @@ def _loads(parameters: Parameters) -> list[Network]:
     return list(dict.fromkeys(filter(None, (parameters.reference, *(parameters.loads or ())))))
 
 
+def _record(session: Session, load: Network, duration: float) -> None:
+    channel = session.bench.spec.board.impedance
+    assert channel is not None
+    for output in ("i", "q") if channel.readout == "iq" else ("signal",):
+        step = Step(
+            purpose="load",
+            wiring=Wiring(drive="load", load=load),
+            modes=channel.modes,
+            output=output,
+            settle=min(duration / 2, 0.3) if output != "q" else 0.0,
+            duration=max(duration, 10 / channel.frequency),
+            rate=250.0 if channel.readout == "iq" else 8 * channel.frequency,
+            tags={"load": str(load), "output": output},
+        )
+        session.record(step)
+
+
+def _check_loads_differ(rows: list[tuple[float, float, float, float]], reference: float) -> None:
+    """A railed output reads the reference's value for every load."""
+    unlike = [measured for known, measured, *_ in rows if not 0.7 < known / reference < 1.4]
+    if unlike and all(math.isclose(measured, reference, rel_tol=0.03) for measured in unlike):
+        raise Unmeasurable("every load reads the same; is the output railed, or the load not connected?")
+
+
 def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float) -> complex:
     return Network(resistance=resistance, capacitance=capacitance).impedance(channel.frequency)
 
 
 def _reading(records: Records, impedance: ImpedanceChannel, load: Network, channel: str) -> tuple[Uncertain, Uncertain]:
     """In phase and in quadrature, in volts."""
-    taken = records.of("load", load=str(load))
     if impedance.readout == "iq":
-        return _mean(taken[0], channel), _mean(taken[1], channel)
-    info = taken[0].info
-    fit = fit_tones(taken[0].samples(channel), info.rate, [impedance.frequency], clock_tolerance=info.clock + 1e-3)
-    return Uncertain(float(fit.amplitudes[0]), {f"noise: record @{info.name}": float(fit.sigmas[0])}), Uncertain(0.0)
+        i, q = (_mean(records.of("load", load=str(load), output=output)[-1], channel) for output in "iq")
+        return i, q
+    record = records.of("load", load=str(load))[-1]
+    info = record.info
+    fit = fit_tones(record.samples(channel), info.rate, [impedance.frequency], clock_tolerance=info.clock + 1e-3)
+    size, sigma = float(fit.amplitudes[0]), float(fit.sigmas[0])
+    return Uncertain(size, {f"noise: record @{info.name}": sigma}), Uncertain(0.0)
 
 
 def _mean(record: Record, channel: str) -> Uncertain:
@@ -155,10 +199,11 @@ def _mean(record: Record, channel: str) -> Uncertain:
     samples = record.raw(channel)
     if record.railed(channel):
         record.samples(channel)
-    blocks = [block.mean() for block in np.array_split(samples, BLOCKS)]
-    noise = 1.15 * float(np.std(blocks, ddof=1)) / math.sqrt(BLOCKS)
+    blocks = [block.mean() for block in np.array_split(samples, min(max(int(record.duration / BLOCK), 4), 24))]
+    noise = float(np.std(blocks, ddof=1)) / math.sqrt(len(blocks)) * (1 + 1.8 / (len(blocks) - 1))  # as Student's t
     code = record.info.converter.step if record.info.converter else 0.0
-    undithered = math.exp(-2 * (math.pi * float(samples.std()) / code) ** 2) * code / math.sqrt(12) if code else 0.0
+    dither = max((float(samples.std()) / code) ** 2 - 1 / 12, 0.0) if code else 0.0
+    undithered = math.exp(-2 * math.pi**2 * dither) * code / math.sqrt(12)
     parts = {
         f"noise: record @{record.info.name}": noise,
         f"instrument: resolution @{record.info.name}": undithered,
@@ -173,20 +218,25 @@ def _calibrated(
     reading: tuple[Uncertain, Uncertain],
     calibration: tuple[Uncertain, Uncertain],
     reference: Network,
+    load: Network,
 ) -> tuple[Uncertain, Uncertain]:
     """Magnitude and phase of the load alone."""
     series = impedance.series_resistance + bench.fixture.lead_resistance
     square = impedance.readout == "iq" and impedance.waveform == "square"
 
-    def load(i: float, q: float, reference_i: float, reference_q: float, r: float, c: float) -> complex:
-        known = _impedance(impedance, r, c)
+    def alone(i: float, q: float, reference_i: float, reference_q: float, r: float, c: float, stray: float) -> complex:
+        known = _impedance(impedance, r, c + stray)
         ohms = complex(i, q) / complex(reference_i, reference_q) * ((demodulated(known) if square else known) + series)
-        return fundamental(ohms - series) if square else ohms - series
+        if impedance.readout == "tone":  # it has no phase, so the series resistance comes off at the load's own
+            nominal = load.impedance(impedance.frequency)
+            ohms = cmath.rect(abs(ohms), cmath.phase(nominal + series))
+        seen = fundamental(ohms - series) if square else ohms - series
+        return seen / (1 - 2j * math.pi * impedance.frequency * stray * seen)
 
-    inputs = (*reading, *calibration, *toleranced(bench.fixture.loads, reference, "load"))
-    return propagate(lambda *x: abs(load(*x)), *inputs), propagate(
-        lambda *x: math.degrees(cmath.phase(load(*x))), *inputs
-    )
+    known = toleranced(bench.fixture.loads, reference, "load")
+    inputs = (*reading, *calibration, *known, stray_capacitance(bench.fixture))
+    magnitude = propagate(lambda *values: abs(alone(*values)), *inputs)
+    return magnitude, propagate(lambda *values: math.degrees(cmath.phase(alone(*values))), *inputs)
 
 
 def _range(bench: BenchSpec, reference: Network, within: dict[float, bool]) -> Finding:
@@ -196,7 +246,8 @@ def _range(bench: BenchSpec, reference: Network, within: dict[float, bool]) -> F
     if not good and not any(within.values()):
         if not within:
             return RANGE.invalid("no resistor but the reference was tried; name more with --loads")
-        return RANGE.measured(toleranced(bench.fixture.loads, reference, "load")[0], bound="upper")
+        failed = Network(resistance=min(above, default=reference.resistance))
+        return RANGE.measured(toleranced(bench.fixture.loads, failed, "load")[0], bound="upper")
     largest = Network(resistance=good[-1]) if good else reference
     return RANGE.measured(toleranced(bench.fixture.loads, largest, "load")[0], bound="lower" if good == above else None)
 

@@ -30,7 +30,7 @@ class Trial:
 
 
 def search(session: Session, level: Level, frequency: float, harmonics: int, threshold: float) -> float:
-    """Follows the channel that distorts most. Returns the last amplitude tried."""
+    """Follows the channel that distorts most. Returns about the largest amplitude that is linear."""
     amplitude = min(2 * level.amplitude, session.largest_amplitude)
     under: tuple[float, float] | None = None
     over: tuple[float, float] | None = None
@@ -50,8 +50,10 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
             over = (amplitude, thd)
         if under and over:
             span = over[0] / under[0]
-            if span < NARROW or (span < 1.8 and CUBIC[0] < math.log(over[1] / under[1], span) < CUBIC[1]):
+            if span < NARROW:
                 break
+            if span < 1.8 and CUBIC[0] < math.log(over[1] / under[1], span) < CUBIC[1]:
+                return over[0] * math.sqrt(threshold / over[1])
             wanted = math.sqrt(under[0] * over[0])
         elif under:
             wanted = min(amplitude * min(1.25 * math.sqrt(threshold / under[1]), 2.5), session.largest_amplitude)

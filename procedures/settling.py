@@ -2,33 +2,35 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
 from instruments.waveforms import Dc
 from instruments.wiring import Wiring
-from procedures.analysis.response import Response
-from procedures.analysis.step_response import Edge, Settling, find_edge, measure_settling
-from procedures.analysis.tones import Real
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
+from procedures.analysis.uncertain import Unmeasurable
 from procedures.level import DIFFERENTIAL
+from procedures.pacing import provisional, rounded, time_constant
 from procedures.passband import measure_passband, passband
 from procedures.procedure import Band, Procedure, Unsupported, option
 from procedures.records import Event, Record, Records, Step
-from procedures.results import Caution, Conditions, Curve, Finding, Metric
+from procedures.results import Caution, Conditions, Finding, Metric
 from procedures.rig import FAST_SETTLING
 from procedures.session import Session, check_level
+from procedures.transients import Transient, bench_transient, captured_transient
 
 TIME = Metric("settling.time", "s", "from the step until the output last leaves the band", ("step",))
 STARTUP = Metric("settling.startup", "s", "from power-up until the output last leaves the band")
 
-LEAD = 0.1  # the share of a record ahead of the step
 SAMPLES = 20_000
-SHORTEST = 0.1
+SHORTEST = 0.1  # seconds of record, like the next
+FIRST_GUESS = 0.6  # where the high-pass says nothing of the time
+SPARE = 6.0  # time constants past the band, which give the final value
+UNREST = 0.03  # of the step; with more left of an earlier transient, the step is repeated
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,14 @@ class Parameters:
     )
     startup_offset: float = option(0.1, "V", "Electrode offset during power-up, if the fixture has it")
     duration: float = option(300.0, "s", "The longest to wait for settling", minimum=0.1, maximum=7200.0)
+
+    def __post_init__(self) -> None:
+        if self.band.relative and self.band.value >= 1:
+            raise UsageError("A band as wide as the step is never left. Give --band under 100 %, such as 1%.")
+
+    @property
+    def band_volts(self) -> float:
+        return self.band.value * (abs(self.step) if self.band.relative else 1.0)
 
 
 class StepSettling(Procedure[Parameters]):
@@ -63,149 +73,125 @@ class StepSettling(Procedure[Parameters]):
         board = session.bench.spec.board
         # Fast settling moves the high-pass into the band, so the gain is taken without it.
         with session.using(modes={FAST_SETTLING: "off"} if FAST_SETTLING in board.modes else {}):
-            measure_passband(session)
-        time_constant = _time_constant(session)
-        wait = float(f"{min(7 * time_constant, 120.0):.2g}")
+            level = measure_passband(session)
+        highpass = time_constant(session)
+        constant = 0.0 if session.corner.modes.get(FAST_SETTLING) == "on" else highpass
 
-        def stepped(duration: float) -> Step:
-            event = Event(time=LEAD * duration, stimulus=Dc(level=parameters.step))
-            return Step(
-                purpose="step",
-                wiring=DIFFERENTIAL,
-                stimulus=Dc(level=0.0),
-                events=(event,),
-                settle=wait,
-                duration=duration,
-                rate=SAMPLES / duration,
-            )
+        def expected(volts: float) -> float:
+            return max(constant * (math.log(max(volts / parameters.band_volts, 1)) + SPARE), FIRST_GUESS)
 
-        first = min(max(14 * time_constant, 1.0), parameters.duration)
-        _record_until_settled(session, parameters, stepped, first)
-        if session.bench.supply is None or board.supply is None:
+        # Until the last tone's transient is a hundredth of the step.
+        wait = constant * min(max(math.log(50 * level.amplitude / abs(parameters.step)), 3), 9)
+        step = Step(
+            purpose="step",
+            wiring=DIFFERENTIAL,
+            stimulus=Dc(level=0.0),
+            events=(Event(time=0.0, stimulus=Dc(level=parameters.step)),),
+            settle=rounded(min(max(wait, 0.1), 120.0)),
+            duration=expected(abs(parameters.step)),
+            peak=level.peak / 2 + 1.3 * level.gain * abs(parameters.step),
+        )
+        self._record_until_settled(session, parameters, step, constant)
+        if session.bench.supply is None or board.supply is None or not session.wants(STARTUP.name):
             return
         taps = [part.value for part in session.bench.spec.fixture.offsets if 2 * abs(part.value) <= board.max_input]
-        offset = next((tap for tap in taps if math.isclose(tap, parameters.startup_offset) and time_constant), 0.0)
+        offset = next((tap for tap in taps if math.isclose(tap, parameters.startup_offset) and highpass), 0.0)
+        step = Step(
+            purpose="startup",
+            wiring=Wiring(offset=offset),
+            powered=False,
+            events=(Event(time=0.0, powered=True),),
+            duration=expected(abs(offset)),
+        )
+        self._record_until_settled(session, parameters, step, constant)
 
-        def powered_up(duration: float) -> Step:
-            return Step(
-                purpose="startup",
-                wiring=Wiring(offset=offset),
-                powered=False,
-                events=(Event(time=LEAD * duration, powered=True),),
-                duration=duration,
-                rate=SAMPLES / duration,
-            )
-
-        _record_until_settled(session, parameters, powered_up, min(1.7 * first, parameters.duration))
+    def _record_until_settled(self, session: Session, parameters: Parameters, step: Step, constant: float) -> None:
+        """Longer if a channel has not settled; shorter and faster if all settled within a few samples."""
+        duration, lengthened = step.duration, False
+        for _ in range(10):
+            duration = min(duration, parameters.duration)
+            record = session.record(_timed(step, duration))
+            found = _transients(session, parameters, record)
+            if session.screening and session.decided(provisional(self, session, parameters)):
+                return
+            slowest = max((transient.settling.time.value for transient in found), default=0.0)
+            if not all(transient.settling.settled for transient in found):
+                if duration >= parameters.duration:
+                    return
+                duration, lengthened = max(3 * duration, _slewing_time(found, step, constant)), True
+                step = replace(step, settle=rounded(max(step.settle, duration / 3)) if step.powered else 0.0)
+            elif any(transient.unrest > UNREST for transient in found) and step.settle < duration / 2:
+                step = replace(step, settle=rounded(duration))
+            elif found and not lengthened and slowest * record.info.rate < 100 and duration > SHORTEST:
+                if record.info.rate > 0.6 * session.bench.board.max_rate:
+                    return
+                duration = max(10 * slowest, SHORTEST, min(duration / 2, SAMPLES / session.bench.board.max_rate))
+            else:
+                return
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        if not records.of("step"):
+            raise Unmeasurable("there is no record of a step")
+        if records.bench is None:
+            yield from _captured(records.of("step")[0], parameters, channel)
+            return
         response = passband(records, channel)
-        imported = records.bench is None
         for purpose, metric in (("step", TIME), ("startup", STARTUP)):
-            if not records.of(purpose):
-                continue
-            record = records.of(purpose)[-1]
-            at: Conditions = {"step": parameters.step} if metric is TIME and not imported else {}
-            try:
-                edge, band, settling = _settling(records, record, channel, parameters, response)
-            except Unmeasurable as reason:
-                yield metric.invalid(reason, at)
-                continue
-            if imported:
-                at = {"step": edge.height / response.midband.value}
-            time = settling.time.plus("instrument: sample clock", rectangular(record.info.clock) * settling.time.value)
-            yield metric.measured(time, at, None if settling.settled else "lower")
-            expected = abs(parameters.step) * response.midband.value
-            if metric is TIME and not imported and abs(edge.height) < 0.5 * expected and settling.time.value > 0.1:
-                yield Caution("the step clips the output, so this is its recovery from overload")
-            yield _curve(purpose, record, channel, edge, settling, band, response.midband.value, at)
+            at: Conditions = {"step": parameters.step} if metric is TIME else {}
+            for record in records.of(purpose)[-1:]:
+                try:
+                    transient = bench_transient(records, record, channel, parameters.band, response)
+                except Unmeasurable as reason:
+                    yield metric.invalid(reason, at)
+                    if metric is TIME:  # without a step that worked, a quiet power-up proves nothing
+                        return
+                    continue
+                yield transient.time.result(metric, at)
+                yield transient.curve(f"settling.{purpose}", at)
+                if metric is TIME and abs(transient.edge.height) < 0.5 * transient.size and _is_flat_topped(transient):
+                    yield Caution("the step clips the output, so this is its recovery from overload")
 
     def expected_time(self, parameters: Parameters) -> float:
-        return 60.0
+        return 45.0
 
 
-def _time_constant(session: Session) -> float:
-    """Of the high-pass; zero for a DC-coupled chip."""
+def _timed(step: Step, seconds: float) -> Step:
+    """With this long after its event, and a little ahead of it to show the level."""
+    lead = rounded(max(0.05 * seconds, min(0.1, seconds / 2)))
+    duration = rounded(seconds) + lead
+    return replace(step, duration=duration, rate=SAMPLES / duration, events=(replace(step.events[0], time=lead),))
+
+
+def _transients(session: Session, parameters: Parameters, record: Record) -> list[Transient]:
+    """Of each channel that gives one."""
+    found = []
     for channel in session.channels:
         with contextlib.suppress(Unmeasurable):
-            corner = passband(session.records, channel).highpass()
-            return 0.0 if corner.is_bound else 1 / (2 * math.pi * corner.frequency.value)
-    raise Unmeasurable("the gain could not be measured, so the band is unknown")
+            response = passband(session.records, channel)
+            found.append(bench_transient(session.records, record, channel, parameters.band, response))
+    return found
 
 
-def _record_until_settled(
-    session: Session, parameters: Parameters, step: Callable[[float], Step], duration: float
-) -> None:
-    """Longer if a channel has not settled; shorter and faster if all settled within a few samples."""
-    lengthened = False
-    for _ in range(8):
-        record = session.record(step(float(f"{duration:.2g}")))
-        outcomes = []
-        for channel in session.channels:
-            with contextlib.suppress(Unmeasurable):
-                response = passband(session.records, channel)
-                outcomes.append(_settling(session.records, record, channel, parameters, response)[2])
-        slowest = max((outcome.time.value for outcome in outcomes), default=0.0)
-        if not all(outcome.settled for outcome in outcomes) or (not outcomes and duration < 10):
-            if duration >= parameters.duration:
-                return
-            duration, lengthened = min(3 * duration, parameters.duration), True
-        elif outcomes and not lengthened and slowest * record.info.rate < 100 and duration > SHORTEST:
-            if record.info.rate > 0.6 * session.bench.board.max_rate:
-                return
-            duration = max(10 * slowest, SHORTEST, min(duration / 2, SAMPLES / session.bench.board.max_rate))
-        else:
-            return
+def _slewing_time(found: list[Transient], step: Step, constant: float) -> float:
+    """A servo loop that sees a clipped output removes one rail's worth of the offset in each time constant."""
+    rail = min(abs(transient.edge.height) / transient.gain for transient in found)
+    return 1.5 * constant * (abs(step.wiring.offset) / rail + SPARE)
 
 
-def _settling(
-    records: Records, record: Record, channel: str, parameters: Parameters, response: Response
-) -> tuple[Edge, float, Settling]:
-    samples, edge = _edge(record, channel)
-    if records.bench is None:
-        size, rest = Uncertain(abs(edge.height)), None
-    else:
-        stepped = records.of("step")[-1]
-        delivered = stepped.info.event_stimuli[0]
-        assert delivered is not None
-        size = Uncertain.relative(delivered.waveform.peak, delivered.errors) * response.midband
-        rest = None if response.highpass().is_bound else _edge(stepped, channel)[1].before
-    band = parameters.band.value * (size if parameters.band.relative else response.midband)
-    settling = measure_settling(samples, record.info.rate, edge, band, rest)
-    if settling.settled and np.ptp(samples[-len(samples) // 10 :]) == 0 and records.bench:
-        raise Unmeasurable("the output ends at its rail; use a smaller step")
-    if rest is None and records.bench and record.step.purpose == "step":
-        reached = abs(settling.final - edge.before) / size.value
-        if settling.settled and reached < 0.9:
-            raise Unmeasurable(f"the output makes only {reached:.0%} of the step and stays there; it clips")
-    return edge, band.value, settling
+def _is_flat_topped(transient: Transient) -> bool:
+    top = np.abs(transient.samples - transient.edge.before) > 0.99 * abs(transient.edge.height)
+    return bool(top.sum() > 0.02 * transient.settling.time.value * transient.rate + 2)
 
 
-def _edge(record: Record, channel: str) -> tuple[Real, Edge]:
-    samples, converter = record.raw(channel), record.info.converter
-    if converter:  # an overload on the way is no harm: it is outside the band either way
-        samples = np.clip(samples, converter.low, converter.high)
-    if not np.isfinite(samples).all() or samples.min() == samples.max():
-        record.samples(channel)
-    quiet = 0.8 * record.step.events[0].time * record.info.rate if record.step.events else 0.02 * len(samples)
-    return samples, find_edge(samples, round(quiet))
-
-
-def _curve(
-    purpose: str, record: Record, channel: str, edge: Edge, settling: Settling, band: float, gain: float, at: Conditions
-) -> Curve:
-    samples = np.concatenate((_edge(record, channel)[0][: edge.index], settling.smoothed))
-    shown = max(round(2.5 * settling.time.value * record.info.rate), 20)
-    first, last = max(edge.index - shown // 10, 0), min(edge.index + shown, len(samples))
-    indices = np.union1d(
-        np.linspace(first, last - 1, 1500).astype(int), np.arange(edge.index, min(edge.index + 50, last))
-    )
-    columns = {
-        "time": (indices - edge.index) / record.info.rate,
-        "deviation": (samples[indices] - settling.final) / gain,
-        "band": np.full(len(indices), band / gain),
-    }
-    return Curve(f"settling.{purpose}", columns, {"time": "s", "deviation": "V", "band": "V"}, at)
+def _captured(record: Record, parameters: Parameters, channel: str) -> Iterator[Finding]:
+    transient = captured_transient(record, channel, parameters.band)
+    at: Conditions = {"step": transient.size / transient.gain}
+    yield transient.time.result(TIME, at)
+    yield transient.curve("settling.step", at)
+    if not transient.edge.is_seen:
+        yield Caution("the record starts on the move, so the step may be earlier; capture some time ahead of it")
+    if len(transient.samples) < record.count:
+        yield Caution("the record holds further steps; this is the first")
 
 
 PROCEDURE = StepSettling()

@@ -52,7 +52,11 @@ NEGLIGIBLE_HUM = 0.02  # of the harmonics' power: 0.1 dB
 class Parameters:
     frequency: float = option(10.0, "Hz", "Of the tone", condition="frequency", minimum=0.01)
     amplitude: float | None = option(
-        None, "Vpp", "At the input; by default a round value near the linear range", condition="amplitude", minimum=1e-6
+        None,
+        "Vpp",
+        "At the input; by default a round value within the linear range",
+        condition="amplitude",
+        minimum=1e-6,
     )
     harmonics: int = option(5, "", "The highest harmonic counted", minimum=2, maximum=50, offline=True)
     threshold: float = option(-60.0, "dB", "THD that ends the linear range", condition="thd", minimum=-140, maximum=-10)
@@ -83,7 +87,7 @@ class Thd(Procedure[Parameters]):
             largest = linear_range.search(
                 session, level, aside, parameters.harmonics, 10 ** (parameters.threshold / 20)
             )
-            amplitude = amplitude or _round_value(min(1.4 * largest, session.largest_amplitude))
+            amplitude = amplitude or _round_value(largest)
         self._record_tone(session, parameters, level, amplitude)
 
     def _record_tone(self, session: Session, parameters: Parameters, level: Level, amplitude: float) -> None:

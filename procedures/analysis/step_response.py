@@ -5,21 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from procedures.analysis.edges import Edge, find_edge
+from procedures.analysis.integrity import code_size
 from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 
+__all__ = ["Settling", "final_value", "find_edge", "measure_settling"]
+
 TAIL = 0.2  # the share of the record after the edge that gives the final value
+LATEST = 0.7  # likewise, by which the output must be in the band
 QUIET = 30.0  # smoothing aims for noise this many times under the band
-NOISIEST = 4.0
-WIDEST_SMOOTHING = 0.2  # of the settling time
-
-
-@dataclass(frozen=True)
-class Edge:
-    index: int
-    sigma: float  # in samples
-    before: float  # the level ahead of it
-    height: float  # the largest excursion after it, signed
+NOISIEST = 4.5
+WIDEST_SMOOTHING = 0.15  # of the settling time
 
 
 @dataclass(frozen=True)
@@ -28,66 +25,74 @@ class Settling:
     settled: bool  # if not, `time` is a lower bound
     final: float
     smoothed: Real  # from the edge on
+    noise: float = 0.0  # of that
 
 
-def find_edge(samples: Real, quiet: int) -> Edge:
-    """`quiet` samples at the start are known to lie ahead of the step."""
-    quiet = max(quiet, 4)
-    before = float(samples[:quiet].mean())
-    noise = max(float(samples[:quiet].std()), float(np.median(np.abs(np.diff(samples)))))
-    excursion = np.abs(samples[quiet:] - before)
-    if not len(excursion) or not excursion.max() > 8 * noise:
-        raise Unmeasurable("no step shows in the record; is the generator connected, and the step above the noise?")
-    peak = float(excursion.max())
-    risen = int(np.argmax(excursion > max(0.4 * peak, 6 * noise)))
-    still = np.flatnonzero(excursion[:risen] <= max(0.01 * peak, 2 * noise))
-    start = int(still[-1]) + 1 if len(still) else 0
-    height = float(samples[quiet + int(np.argmax(excursion))]) - before
-    return Edge(quiet + start, math.hypot(0.6, 0.2 * (risen - start)), before, height)
+def final_value(samples: Real, edge: Edge) -> float:
+    return float(_tail(samples[edge.index :]).mean())
 
 
-def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain, rest: float | None = None) -> Settling:
-    """`rest` is the level that an AC-coupled output has to return to: one that is stuck elsewhere has not settled."""
-    after = samples[edge.index :]
-    tail = after[-round(TAIL * len(after)) :]
-    if len(tail) < 8:
-        raise Unmeasurable("the record ends right after the step; record for longer")
-    final = float(tail.mean())
-    if rest is not None and abs(final - rest) > max(3 * band.value, 0.1 * abs(edge.height)):
-        return Settling(Uncertain((1 - TAIL) * len(after) / rate), False, final, after)
-
-    width = 1
-    while True:
-        smoothed = _moving_mean(after - final, width)
-        noise = _scatter(smoothed[-len(tail) : len(smoothed) - width // 2])
-        last = _last_exit(smoothed, max(band.value, NOISIEST * noise))
-        wider = 2 * math.ceil(0.7 * width) + 1
-        if noise * QUIET <= band.value or wider > min(WIDEST_SMOOTHING * last, len(tail) / 3):
-            break
-        width = wider
-    halves = np.array_split(tail, 2)
-    creep = abs(float(halves[0].mean() - halves[1].mean()))
-    if last > 0.6 * len(after) or creep > max(0.1 * band.value, 3 * noise):
-        return Settling(Uncertain(min(last, 0.6 * len(after)) / rate), False, final, smoothed + final)
+def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) -> Settling:
+    after, final = samples[edge.index :], final_value(samples, edge)
+    tail, offset = _tail(after), edge.index - edge.start
+    smoothed, noise, width = _smoothed(after - final, len(tail), band.value)
+    last = _last_exit(smoothed, max(band.value, NOISIEST * noise))
+    creep = abs(float(tail[: len(tail) // 2].mean() - tail[len(tail) // 2 :].mean()))
+    if last > LATEST * len(after) or creep > max(0.1 * band.value, 2.5 * noise):
+        # The final value is not known, but the output cannot be in any band while it has two widths still to go.
+        least = min(_last_exit(smoothed, 2 * band.value + NOISIEST * noise), LATEST * len(after))
+        return Settling(Uncertain(least / rate), False, final, smoothed + final, noise)
     if NOISIEST * noise > band.value:
         raise Unmeasurable("the band lies within the noise; use a larger step or a wider band")
+    code = code_size(after)
+    code *= math.exp(-2 * math.pi**2 * max((float(tail.std()) / code) ** 2 - 1 / 12, 0.0)) if code else 0.0  # dither
+    if code > band.value:
+        raise Unmeasurable("the band is under one code of the converter; use a larger step or a wider band")
 
     # How far the exit moves when the band does; steep for a ring that only just leaves it.
-    reach = max(2 * math.hypot(noise, creep), 0.15 * band.value)
-    slope = _last_exit(smoothed, band.value - min(reach, band.value - 3 * noise)) - _last_exit(
-        smoothed, band.value + reach
-    )
-    slope /= 2 * reach * rate
-    time = Uncertain(last / rate, (band * -slope).parts)
-    time = time.plus("noise: record", 1.2 * slope * noise).plus("noise: final value", slope * creep)
-    time = time.plus("model: place of the edge", edge.sigma / rate)
-    time = time.plus("model: smoothing", rectangular(width * min(width / max(last, 1), 1.0) / 4) / rate)
-    return Settling(time, True, final, smoothed + final)
+    reach = min(max(2 * math.hypot(noise, creep), 0.15 * band.value, code), band.value - 3 * noise)
+    slope = (_last_exit(smoothed, band.value - reach) - _last_exit(smoothed, band.value + reach)) / (2 * reach * rate)
+    # Noise makes the very last exit late. The time spent outside the band, once near it, is not.
+    earliest, latest = (_last_exit(smoothed, band.value + side * noise) for side in (2, -2))
+    inside = np.abs(smoothed[math.ceil(earliest) : math.ceil(last)]) <= band.value
+    last -= np.count_nonzero(inside)
+    jump = max(last - earliest, min(latest - last, 2 * reach * slope * rate)) / rate
+    parts = {
+        "noise: record": max(1.3 * slope * noise, jump / 2.5),
+        "noise: final value": slope * creep,
+        "instrument: resolution": slope * code / math.sqrt(6),
+        "model: place of the edge": edge.sigma / rate,
+        "model: smoothing": rectangular(width * min(width / max(last, 1), 1.0) / 4) / rate if width > 1 else 0.0,
+    }
+    time = Uncertain(max(last + offset, edge.sigma) / rate, {**(band * -slope).parts, **parts})
+    return Settling(time, True, final, smoothed + final, noise)
+
+
+def _tail(after: Real) -> Real:
+    if TAIL * len(after) < 8:
+        raise Unmeasurable("the record ends right after the step; record for longer")
+    return after[-round(TAIL * len(after)) :]
+
+
+def _smoothed(deviation: Real, tail: int, band: float) -> tuple[Real, float, int]:
+    """With its noise and the width of the mean. Noise makes the last exit late, and smoothing must not hide a ring."""
+    smoothed, noise, width = deviation, _scatter(deviation[-tail:]), 1
+    while noise * QUIET > band:
+        last, wider = round(_last_exit(smoothed, max(band, NOISIEST * noise))), 2 * math.ceil(0.7 * width) + 1
+        if wider > min(WIDEST_SMOOTHING * last, tail / 4):
+            break
+        candidate = _moving_mean(deviation, wider)
+        removed = candidate - smoothed
+        at_exit, in_tail = removed[round(0.7 * last) : last + 1], removed[-tail:]
+        if NOISIEST * noise < band and _scatter(at_exit) > 1.8 * in_tail.std():
+            break
+        # Few independent means fit in the tail, so their scatter is no less than white noise would leave.
+        white = 0.8 * noise * math.sqrt(width / wider)
+        smoothed, noise, width = candidate, max(_scatter(candidate[-tail : -(wider // 2)]), white), wider
+    return smoothed, noise, width
 
 
 def _moving_mean(samples: Real, width: int) -> Real:
-    if width == 1:
-        return samples
     sums = np.concatenate(([0.0], np.cumsum(np.pad(samples, width // 2, mode="reflect"))))
     return np.asarray((sums[width:] - sums[:-width]) / width)
 
@@ -106,4 +111,4 @@ def _last_exit(deviation: Real, band: float) -> float:
     index = int(outside[-1])
     if index + 1 == len(size):
         return float(index)
-    return index + 0.5 + float((size[index] - band) / (size[index] - size[index + 1]))
+    return index + float((size[index] - band) / (size[index] - size[index + 1]))

@@ -1,0 +1,68 @@
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import signal
+
+from procedures.analysis.edges import find_edge, next_edge
+from procedures.analysis.step_response import measure_settling
+from procedures.analysis.uncertain import Uncertain, Unmeasurable
+
+RATE, COUNT = 10e3, 4000
+W = 2 * math.pi * 50
+SYSTEMS = {
+    "one pole": ([W], [1, W]),
+    "ringing": ([W**2], [1, 0.4 * W, W**2]),
+    "fourth order": signal.butter(4, W, analog=True),
+    "high-pass": ([1, 0], [1, W / 5]),
+}
+
+
+def response(system, t):
+    """By partial fractions, so that it holds at any instant."""
+    residues, poles, _ = signal.residue(system[0], np.append(system[1], 0))
+    return (np.exp(np.outer(t.clip(0), poles)) @ residues).real * (t > 0)
+
+
+def stepped(system, at, noise=1e-5, size=1.0):
+    return size * response(system, np.arange(COUNT) / RATE - at) + np.random.default_rng(3).normal(0.4, noise, COUNT)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize(("at", "noise", "size"), [(0.00123, 1e-5, 1.0), (0.20007, 1e-3, -1.0)])
+def test_the_time_is_that_of_the_continuous_response(name, at, noise, size):
+    fine = np.linspace(0, 0.3, 60_001)
+    exact = response(SYSTEMS[name], fine)
+    expected = fine[np.abs(exact - exact[-1]) > 0.01][-1]
+    samples = stepped(SYSTEMS[name], at, noise, size)
+    found = measure_settling(samples, RATE, find_edge(samples), Uncertain(0.01))
+    assert found.settled
+    assert found.time.value == approx(expected, rel=0.04)
+    assert found.time.value == approx(expected, abs=found.time.expanded)
+
+
+def test_a_record_that_ends_too_soon_gives_a_bound_under_the_truth():
+    samples = stepped(([1, 0], [1, 5.0]), 0.01)
+    found = measure_settling(samples, RATE, find_edge(samples), Uncertain(0.01))
+    assert not found.settled and 0.2 < found.time.value < math.log(100) / 5
+
+
+def test_the_next_edge_of_a_square_wave_is_found_and_a_ring_is_none():
+    ring = stepped(SYSTEMS["ringing"], 0.02)
+    assert next_edge(ring, find_edge(ring)) is None
+    pulse = ring - stepped(SYSTEMS["ringing"], 0.25)
+    assert 2200 < next_edge(pulse, find_edge(pulse)) <= 2500
+
+
+@pytest.mark.parametrize(
+    ("samples", "cause"),
+    [
+        (np.random.default_rng(0).normal(size=COUNT), "no step"),
+        (stepped(SYSTEMS["one pole"], 0.3985), "ends right after"),
+        (np.round(stepped(SYSTEMS["one pole"], 0.1) * 50) / 50, "one code"),
+    ],
+)
+def test_what_cannot_be_timed_is_refused(samples, cause):
+    with pytest.raises(Unmeasurable, match=cause):
+        measure_settling(samples, RATE, find_edge(samples), Uncertain(0.01))

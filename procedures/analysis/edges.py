@@ -39,25 +39,25 @@ def find_edge(samples: Real, quiet: int | None = None) -> Edge:
     if quiet is None:
         excursion = np.abs(samples - np.median(samples[:3]))
         risen = int(np.argmax(excursion > 0.4 * excursion.max()))
-        # Back from the rise to where the output was still, then half of that for safety.
-        quiet = (int(np.flatnonzero(excursion[: risen + 1] <= 0.05 * excursion.max()).max(initial=0)) + 1) // 2
+        moving = int(np.flatnonzero(excursion[: risen + 1] <= 0.05 * excursion.max()).max(initial=0))
+        quiet = moving - 3 * (risen - moving)  # a filter of high order starts long before it shows
     quiet = max(quiet, 1)
     ahead = samples[quiet // 2 : quiet]
-    before, noise = float(ahead.mean()), float(ahead.std())
+    before, noise = float(ahead.mean()), max(float(ahead.std()), float(np.median(np.abs(np.diff(samples)))))
     excursion = np.abs(samples[quiet - 1 :] - before)
     peak = float(excursion.max())
-    if not peak > 8 * max(noise, float(np.median(np.abs(np.diff(samples))))):
+    if not peak > 8 * noise:
         raise Unmeasurable(NO_STEP)
     risen = int(np.argmax(excursion > max(0.4 * peak, 6 * noise)))
     height = float(samples[quiet - 1 + int(np.argmax(excursion))]) - before
 
     # The rise starts as a power of time. Three crossings tell which power, and so where it left the level.
-    lowest = min(max(0.02 * peak, 3 * noise), 0.1 * peak)
+    lowest = min(max(0.001 * peak, 5 * noise), 0.1 * peak)
     first, second, third = (_crossing(excursion[: risen + 1], lowest * factor) for factor in (1, 2, 4))
     if third - first < 1:  # too fast for that: it lies somewhere between two samples
         start, sigma = math.floor(first) + 0.5, 0.5
     else:
-        ratio = min(max((third - second) / max(second - first, 1e-9), 1.2), 2.0)
+        ratio = min(max((third - second) / max(second - first, 1e-9), 1.15), 2.0)
         lag = (second - first) / (ratio - 1)
         start, sigma = max(first - lag, 0.0), math.hypot(0.4, 0.3 * lag, noise / lowest * (third - first) / 2)
     return Edge(quiet - 1 + start, sigma, max(round(risen - start), 1), before, noise, height)

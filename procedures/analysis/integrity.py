@@ -10,9 +10,9 @@ FEW_CODES = 16  # with more distinct values than this, noise seldom repeats one
 
 
 def code_size(samples: Real) -> float:
-    """The smallest difference between two values: one code of a converter, or next to nothing."""
-    values = np.unique(samples[:: len(samples) // 100_000 + 1])
-    return float(np.diff(values).min()) if len(values) > 1 else 0.0
+    """One code of the converter: the smallest gap between values, if it recurs. Otherwise zero."""
+    gaps = np.sort(np.diff(np.unique(samples[:: len(samples) // 100_000 + 1])))
+    return float(gaps[0]) if len(gaps) >= 3 and gaps[2] < 1.1 * gaps[0] else 0.0
 
 
 def check_finite(samples: Real) -> None:
@@ -33,7 +33,7 @@ def check_alive(samples: Real) -> None:
     if longest > max(0.01 * len(samples), 40 * len(samples) / len(changes)):
         raise Unmeasurable(f"the output sticks at one value for {longest} samples; it rails or drops out")
     piled = max(np.count_nonzero(samples == extreme) for extreme in (samples.min(), samples.max()))
-    if piled > max(0.02 * len(samples), 8) and np.ptp(samples) > FEW_CODES * code_size(samples):
+    if piled > max(0.02 * len(samples), 8) and len(np.unique(samples[:100_000])) > FEW_CODES:
         raise Unmeasurable("the output is clipped at a rail for part of the record; check the offset and the gain")
 
 

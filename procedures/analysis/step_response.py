@@ -44,7 +44,7 @@ def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) ->
         return Settling(Uncertain(least / rate), False, final, smoothed + final, noise)
     if NOISIEST * noise > band.value:
         raise Unmeasurable("the band lies within the noise; use a larger step or a wider band")
-    code = code_size(after) if last > 3 else 0.0  # a clean jump is no code
+    code = code_size(after)
     code *= math.exp(-2 * math.pi**2 * max((float(tail.std()) / code) ** 2 - 1 / 12, 0.0)) if code else 0.0  # dither
     if code > band.value:
         raise Unmeasurable("the band is under one code of the converter; use a larger step or a wider band")

@@ -114,6 +114,7 @@ def _choose(
     """The only part of its kind, if it has no relay and cannot be left out, is wired for good."""
     by_hand = is_by_hand(spec, part)
     if by_hand and not optional and len(bank) == 1:
+        yield Connection(topic, choice, part)
         return
     if part is not None:
         yield Connection(topic, choice, part, by_hand)

@@ -72,6 +72,9 @@ class BrainFlowBoard(Board):
     def make_safe(self) -> None:
         """It streams only within `acquire`."""
 
+    def forget_modes(self) -> None:
+        self._sent.clear()
+
     def set_modes(self, modes: Mapping[str, str]) -> None:
         for name, value in modes.items():
             setting = self._spec.modes[name].settings[value]

@@ -56,6 +56,9 @@ class StreamingBoard(Board):
     def make_safe(self) -> None:
         self._stop()
 
+    def forget_modes(self) -> None:
+        self._sent = {topic: command for topic, command in self._sent.items() if not topic.startswith("mode ")}
+
     def set_modes(self, modes: Mapping[str, str]) -> None:
         for name, value in modes.items():
             self._configure(f"mode {name}", self._spec.modes[name].settings[value].command)

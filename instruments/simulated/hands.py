@@ -1,12 +1,12 @@
 """The operator's hands on a simulated bench: what they confirm at the prompt is what gets connected."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import msgspec
 
 from instruments.errors import BenchError
-from instruments.fixture import NONE, Rewiring
+from instruments.fixture import NONE, Connection, Rewiring
 from instruments.links import SerialLink
 from instruments.simulated.circuit import Circuit
 from instruments.simulated.wire import Port, Twin
@@ -22,11 +22,11 @@ class HandMade(msgspec.Struct, frozen=True):
     output: str | None = None
 
 
-def hand_made(rewiring: Rewiring) -> HandMade:
+def hand_made(connections: Iterable[Connection]) -> HandMade:
     held = {"relays": [HAND]}
     parts: dict[str, Any] = {"direct": held}  # a bench with no divider never mentions it
     modes, output = {}, None
-    for item in rewiring.connections:
+    for item in connections:
         if item.choice == NONE:
             continue
         if item.topic in _BANKS and item.choice != "direct":
@@ -46,7 +46,7 @@ def tell_served_bench(address: str, rewiring: Rewiring) -> None:
     link = SerialLink("simulated fixture", address, 115200, timeout=10.0)
     link.open()
     try:
-        link.write(msgspec.json.encode(hand_made(rewiring)) + b"\n")
+        link.write(msgspec.json.encode(hand_made(rewiring.connections)) + b"\n")
         if link.read_until(b"\n") != b"ok\n":
             raise BenchError(f"{address} did not take the wiring. Copy [simulation] again from `sim serve`'s file.")
     finally:

@@ -1,0 +1,103 @@
+"""labbench bench check"""
+
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from labbench.commands import _shared as shared
+
+if TYPE_CHECKING:
+    from instruments.bench import Bench
+    from instruments.roles import Instrument
+    from procedures.procedure import Procedure
+
+
+def check(bench: shared.BenchFile = None, sim: shared.Sim = None, as_json: shared.Json = False) -> None:
+    """Identify each instrument, and list the procedures that this bench can run. Switches nothing on."""
+    from labbench.jobs import choose_channels, choose_limits
+    from labbench.locks import locked
+    from labbench.output.json_output import print_json
+    from labbench.safety import is_simulated
+    from labbench.stations import choose_station
+    from procedures import catalog
+
+    station = choose_station(bench, sim)
+    limits = choose_limits(None, station)
+    with locked(station.spec):
+        built = station.build()
+        choose_channels(None, built)
+        instruments = [_identified(role, instrument) for role, instrument in built.instruments().items()]
+    errors = [entry["error"] for entry in instruments if entry["error"]]
+    silent = [entry["role"] for entry in instruments if entry["error"]]
+    report = {
+        "bench": str(station.path) if station.path else None,
+        "simulated": station.spec.simulation is not None or is_simulated(built),
+        "limits": limits.name if limits else None,
+        "calibration": station.calibration.id if station.calibration else None,
+        "instruments": instruments,
+        "procedures": [_prospect(procedure, built, silent) for procedure in catalog.everything().values()],
+        "warnings": list(station.warnings),
+    }
+    if as_json:
+        print_json(report | ({"verdict": "error", "error": " ".join(errors)} if errors else {}))
+    else:
+        _print(report)
+    raise typer.Exit(3 if errors else 0)
+
+
+def _identified(role: str, instrument: "Instrument") -> dict[str, Any]:
+    from instruments.errors import BenchError
+
+    try:
+        instrument.open()
+        return {"role": role, "identity": instrument.identity, "error": None}
+    except BenchError as error:
+        return {"role": role, "identity": None, "error": str(error)}
+    finally:
+        instrument.close()
+
+
+def _prospect(procedure: "Procedure[Any]", bench: "Bench", silent: list[str]) -> dict[str, Any]:
+    from instruments.errors import LabbenchError
+    from labbench.hand_wiring import by_hand
+    from labbench.planning import Request, plan
+
+    reason, hands = None, False
+    try:
+        planned = plan([Request(procedure, procedure.parameters())], bench, None, len(bench.board.channels))
+        hands = bool(by_hand(bench, [request.task() for request in planned]))
+    except LabbenchError as error:
+        reason = str(error)
+    if silent and not reason:  # a run starts by making every instrument safe
+        reason = f"It can once the {' and the '.join(silent)} can be reached."
+    return {"name": procedure.name, "can_run": reason is None, "by_hand": hands, "reason": reason}
+
+
+def _print(report: dict[str, Any]) -> None:
+    from rich.table import Table
+    from rich.text import Text
+
+    from labbench.output.terminal import console
+    from labbench.output.wording import printable
+
+    def grid(rows: list[tuple[str, str, str]]) -> Table:
+        table = Table.grid(padding=(0, 2))
+        for no_wrap in (True, True, False):
+            table.add_column(no_wrap=no_wrap, overflow="fold")
+        for row in rows:
+            table.add_row(*(Text(printable(cell)) for cell in row))
+        return table
+
+    screen = console()
+    found = [(e["role"], "FAILED" if e["error"] else "ok", e["error"] or e["identity"]) for e in report["instruments"]]
+    can = [(p["name"], "yes", "wired by hand" * p["by_hand"]) for p in report["procedures"] if p["can_run"]]
+    cannot = [(p["name"], "no", p["reason"]) for p in report["procedures"] if not p["can_run"]]
+    title = f"{report['bench'] or 'The bench'}{' (SIMULATED)' * report['simulated']}"
+    facts = f"limits: {report['limits'] or 'none'}; {'calibrated' if report['calibration'] else 'not calibrated'}"
+    screen.print(Text(printable(f"{title}; {facts}")), grid(found), "\nCan it run?", grid(can + cannot))
+    for warning in report["warnings"]:
+        screen.print(Text(f"Warning: {warning}"), soft_wrap=True)
+
+
+def register(app: typer.Typer) -> None:
+    shared.bench_group(app).command()(check)

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from instruments.errors import LabbenchError, UsageError
-from labbench import commands
+from labbench import commands, plugins
 from labbench.version import __version__
 
 DEBUG_VARIABLE = "LABBENCH_DEBUG"
@@ -53,6 +53,7 @@ def make_app() -> typer.Typer:
 def invoke(arguments: Sequence[str]) -> int:
     """Runs one command, and returns its exit code."""
     try:
+        plugins.load_for_command(arguments)
         code = typer.main.get_command(make_app()).main(list(arguments), "labbench", standalone_mode=False)
         return code if isinstance(code, int) else 0
     except typer.TyperException as error:

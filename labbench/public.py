@@ -2,8 +2,6 @@
 
 from instruments.boards import register_board
 from instruments.clock import Clock
-from instruments.drivers import Entry as DriverEntry
-from instruments.drivers import register as register_driver
 from instruments.drivers.scpi import ScpiInstrument
 from instruments.errors import BenchError, LabbenchError, PassingFault, UsageError
 from instruments.links import Link
@@ -25,6 +23,7 @@ from instruments.spec import Accuracy, BoardSpec
 from instruments.waveforms import Dc, Multisine, Sine, Square, Waveform
 from instruments.wiring import Network, Wiring
 from labbench.api import Bench, judge, open_run, reanalyze, run, run_plan
+from labbench.extending import register_driver, register_procedure
 from labbench.runs import Run
 from labbench.verdicts import Judged, Judgement
 from procedures.analysis.harmonics import measure_distortion
@@ -32,10 +31,9 @@ from procedures.analysis.spectrum import welch
 from procedures.analysis.step_response import find_edge, measure_settling
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
-from procedures.catalog import register as register_procedure
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Event, Record, Records, Step
-from procedures.results import Caution, Curve, Metric, Result
+from procedures.results import Caution, Curve, Finding, Metric, Result
 from procedures.session import Session
 
 __all__ = [
@@ -53,8 +51,8 @@ __all__ = [
     "Curve",
     "Dc",
     "Digitizer",
-    "DriverEntry",
     "Event",
+    "Finding",
     "Generator",
     "GeneratorRange",
     "Judged",

@@ -14,6 +14,7 @@ from instruments.connect import TranscriptLog, build_bench
 from instruments.errors import UsageError
 from instruments.fixture import Operator
 from instruments.spec import BenchSpec
+from labbench import plugins
 from labbench.calibration import Calibration
 from labbench.files.benches import load_bench
 from labbench.files.shipped import shipped
@@ -85,6 +86,7 @@ def choose_station(
     calibrated: bool = True,
 ) -> Station:
     """`real_part` says that a serial was given, which must never land on the simulator by accident."""
+    plugins.load_installed()
     if bench is not None and sim is not None:
         raise UsageError("--bench and --sim each name a bench. Give one of them.")
     if sim is not None:
@@ -107,6 +109,7 @@ def choose_station(
 
 def file_station(path: Path) -> Station:
     spec, text = load_bench(path)
+    plugins.load_files(spec.plugins, path)
     return Station(spec, text, path)
 
 

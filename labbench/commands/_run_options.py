@@ -30,6 +30,9 @@ class Options:
     ] = False
     fail_fast: Annotated[bool, typer.Option("--fail-fast", help="Stop at the first procedure that fails.")] = False
     loop: Annotated[bool, typer.Option("--loop", help="Measure a part for each serial read from the input.")] = False
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the steps, wiring, levels and expected time; switch nothing on.")
+    ] = False
     fault: Faults = None
     as_json: shared.Json = False
 

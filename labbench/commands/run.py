@@ -70,6 +70,12 @@ def _start(name: str, requests: "Sequence[Request] | None", options: Options, li
     from labbench.running import Sitting
 
     running, attendant = options.for_running(limits), Attendant()
+    if options.dry_run:
+        from labbench.output.dry_run import print_rehearsal
+        from labbench.rehearsal import rehearse
+
+        print_rehearsal(rehearse(options.station(), name, requests, running), as_json=options.as_json)
+        return
 
     def sitting_for(part: int) -> Sitting:
         station = options.station(part)

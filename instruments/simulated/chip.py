@@ -1,112 +1,22 @@
 """The chip file, as types. It describes a circuit, never a result."""
 
-from typing import Annotated, Any, Literal
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any
 
-import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
-from instruments.quantities import (
-    Amperes,
-    CurrentDensity,
-    Decibels,
-    Degrees,
-    Farads,
-    Gain,
-    Hertz,
-    HertzOrZero,
-    NegativeDecibels,
-    Ohms,
-    PositiveOhms,
-    PositiveVolts,
-    Seconds,
-    Share,
-    Spec,
-    VoltageDensity,
-    Volts,
-    VoltsPeakToPeak,
-    patched,
-)
+from instruments.quantities import SignedShare, Spec, patched
+from instruments.simulated.blocks import Blocks as Blocks
+from instruments.simulated.blocks import OnChipConverter as OnChipConverter
+from instruments.simulated.capacitive import closed_loop
 from instruments.simulated.draws import Draws
 from instruments.simulated.surroundings import BenchSettings, BoardSettings, FixtureSettings
 
-
-class Amplifier(Spec, frozen=True, kw_only=True):
-    """A key left out is ideal."""
-
-    gain: Gain = 1.0
-    highpass: HertzOrZero | None = None
-    lowpass: Hertz | None = None
-    lowpass_order: Annotated[int, Meta(ge=1, le=8)] = 1
-    lowpass_shape: Literal["butterworth", "bessel"] = "butterworth"
-    input_resistance: PositiveOhms | None = None
-    input_capacitance: Farads = 0.0
-    cmrr: Decibels | None = None
-    noise_density: VoltageDensity = 0.0
-    flicker_corner: HertzOrZero = 0.0
-    current_noise: CurrentDensity = 0.0
-    hd3: NegativeDecibels | None = None
-    hd5: NegativeDecibels | None = None
-    hd3_at: VoltsPeakToPeak | None = None
-    output_swing: VoltsPeakToPeak | None = None
-    input_offset: Volts = 0.0
-    output_offset: Volts = 0.0
-
-    def __post_init__(self) -> None:
-        if (self.hd3 or self.hd5) and self.hd3_at is None:
-            raise ValueError("hd3 and hd5 need hd3_at, the input at which they hold")
-
-
-class Servo(Spec, frozen=True, kw_only=True):
-    """Makes the high-pass a loop that integrates the output, so that a clipped output recovers at a fixed slope."""
-
-    range: PositiveVolts  # the largest offset that it can cancel
-    strength: Gain = 1.0  # multiplies the loop's speed
-
-
-class Clamp(Spec, frozen=True, kw_only=True):
-    """Diodes that discharge the high-pass after a large step."""
-
-    threshold: PositiveVolts
-    release: PositiveVolts
-    time_constant: Seconds
-
-
-class OnChipConverter(Spec, frozen=True, kw_only=True):
-    """With this table the board streams codes over a serial link; without it the output is analog."""
-
-    bits: Annotated[int, Meta(ge=4, le=24)]
-    span: VoltsPeakToPeak
-    rates: Annotated[tuple[Hertz, ...], Meta(min_length=1)]
-    sinc_order: Annotated[int, Meta(ge=0, le=5)] = 0
-    noise_density: VoltageDensity = 0.0
-    clock_tolerance: Share = 0.005
-
-
-class ImpedanceBlock(Spec, frozen=True, kw_only=True):
-    """A square current into the inputs, demodulated to the outputs `i` and `q`."""
-
-    current: Amperes  # peak
-    frequency: Hertz
-    gain: Gain
-    bandwidth: Hertz = 20.0
-    phase_lag: Degrees = 0.0
-    noise_density: VoltageDensity = 0.0
-    series_resistance: Ohms = 0.0
-
-
-class Power(Spec, frozen=True, kw_only=True):
-    current: Amperes = 0.0
-
-
-class Blocks(Spec, frozen=True, kw_only=True):
-    """The tables that modes and the spread between parts can change."""
-
-    amplifier: Amplifier = Amplifier()
-    servo: Servo | None = None
-    clamp: Clamp | None = None
-    converter: OnChipConverter | None = None
-    impedance: ImpedanceBlock | None = None
-    power: Power = Power()
+ROOM_TEMPERATURE = 25.0
+REFERENCE_NODE = "reference"
+Deviation = Annotated[float, Meta(ge=0, le=0.33, extra={"unit": "%"})]  # so that three of them leave a value its sign
 
 
 class ChipMode(Spec, frozen=True, kw_only=True):
@@ -123,7 +33,11 @@ class ChipSpec(Blocks, frozen=True, kw_only=True):
     description: str = ""
     channels: Annotated[int, Meta(ge=1, le=64)] = 1
     modes: dict[str, ChipMode] = {}
-    spread: dict[str, dict[str, Share]] = {}  # relative standard deviation between parts, by table and key
+    # The next four are by table and key, and relative.
+    spread: dict[str, dict[str, Deviation]] = {}  # drawn for each channel of each part
+    part_spread: dict[str, dict[str, Deviation]] = {}  # drawn once for all channels of a part
+    per_kelvin: dict[str, dict[str, SignedShare]] = {}  # compounded, from 25 degC
+    supply_exponent: dict[str, dict[str, Annotated[float, Meta(ge=-10, le=10)]]] = {}  # 1 is in proportion
     board: BoardSettings = BoardSettings()
     fixture: FixtureSettings = FixtureSettings()
     bench: BenchSettings = BenchSettings()
@@ -131,22 +45,46 @@ class ChipSpec(Blocks, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.channels > 1 and self.converter is None:
             raise ValueError("more than one channel needs a [converter]; the meter reads a single analog output")
-        for table, keys in self.spread.items():
-            for key in keys:
-                if not isinstance(getattr(getattr(self, table, None), key, None), float):
-                    raise ValueError(f"spread names {table}.{key}, which is not a number that this file sets")
+        if (self.compensation or self.ambient) and self.transimpedance is None:
+            raise ValueError("[compensation] and [ambient] act on a current input; add [transimpedance]")
+        if self.feedback and (self.amplifier.gain != 1 or self.amplifier.highpass):
+            raise ValueError("[feedback] sets the gain and the high-pass; remove them from [amplifier]")
+        for name in ("spread", "part_spread", "per_kelvin", "supply_exponent"):
+            for table, key, _ in _entries(getattr(self, name)):
+                block = getattr(self, table) if table in Blocks.__struct_fields__ else None
+                if not isinstance(getattr(block, key, None), float):
+                    raise ValueError(f"{name} names {table}.{key}, which is not a number that this file sets")
 
-    def blocks(self, modes: dict[str, str], draws: Draws, channel: str) -> Blocks:
-        """One channel of one part, in these modes."""
+    def blocks(
+        self,
+        modes: dict[str, str],
+        draws: Draws,
+        channel: str,
+        temperature: float = ROOM_TEMPERATURE,
+        supply: float = 0.0,
+    ) -> Blocks:
+        """One channel of one part, in these modes and conditions. No supply stands for the nominal one."""
         blocks: Blocks = Blocks(**{name: getattr(self, name) for name in Blocks.__struct_fields__})
         for name, mode in self.modes.items():
-            blocks = patched(blocks, mode.settings[modes.get(name, mode.default)])
-        for table, keys in self.spread.items():
-            if block := getattr(blocks, table):
-                varied = {
-                    key: getattr(block, key) * (1 + draws.normal(f"channel {channel} {table} {key}", sigma))
-                    for key, sigma in keys.items()
-                    if getattr(block, key) is not None
-                }
-                blocks = msgspec.structs.replace(blocks, **{table: msgspec.structs.replace(block, **varied)})
-        return blocks
+            if patch := mode.settings[modes.get(name, mode.default)]:
+                blocks = patched(blocks, patch)
+        for table, key, factor in self._factors(draws, channel, temperature, supply):
+            block = getattr(blocks, table)
+            if factor != 1 and (value := getattr(block, key, None)) is not None:
+                blocks = replace(blocks, **{table: replace(block, **{key: value * factor})})
+        return replace(blocks, amplifier=closed_loop(blocks.amplifier, blocks.feedback)) if blocks.feedback else blocks
+
+    def _factors(
+        self, draws: Draws, channel: str, temperature: float, supply: float
+    ) -> Iterator[tuple[str, str, float]]:
+        for whose, spread in ((f"channel {channel}", self.spread), ("part", self.part_spread)):
+            for table, key, sigma in _entries(spread):
+                yield table, key, 1 + draws.normal(f"{whose} {table} {key}", sigma)
+        for table, key, share in _entries(self.per_kelvin):
+            yield table, key, math.pow(1 + share, temperature - ROOM_TEMPERATURE)
+        for table, key, exponent in _entries(self.supply_exponent if supply > 0 < self.board.supply else {}):
+            yield table, key, math.pow(supply / self.board.supply, exponent)
+
+
+def _entries(tables: dict[str, dict[str, float]]) -> Iterator[tuple[str, str, float]]:
+    return ((table, key, value) for table, keys in tables.items() for key, value in keys.items())

@@ -1,9 +1,10 @@
 """From the generator to the chip's two pins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from instruments.simulated.blocks import Amplifier
 from instruments.simulated.environment import Connected, Environment
 from instruments.simulated.path import BOLTZMANN, FIXTURE_KELVIN
 from instruments.simulated.signals import Complex, Memory, Rational, Real, Signal
@@ -17,10 +18,23 @@ class Leg:
 
     series: Rational
     shunt: Rational
+    coupling: Rational | None = None  # a capacitor between the two
 
     @property
     def transfer(self) -> Rational:
-        return self.shunt.fed_through(self.series)
+        return self.shunt.fed_through(self._ahead)
+
+    @property
+    def _ahead(self) -> Rational:
+        return self.series + self.coupling if self.coupling else self.series
+
+    def pin(self, memory: Memory, name: str, head: Signal) -> Signal:
+        if self.coupling is None:
+            return memory.filter(name, self.transfer, head)
+        # As two stages, so that the capacitor keeps its charge whatever the relays do. It starts with none.
+        electrode = memory.filter(name, (self.coupling + self.shunt).fed_through(self.series), head)
+        memory.level(f"{name} coupling")
+        return memory.filter(f"{name} coupling", self.shunt.fed_through(self.coupling), electrode)
 
     def noise(self, frequency: Real, current_noise: float) -> Real:
         """V^2/Hz at the pin: the fixture's thermal noise, and the chip's current noise into the node."""
@@ -30,7 +44,7 @@ class Leg:
         )
 
     def node(self, frequency: Real | float) -> Complex:
-        return self.series.at(frequency) * self.transfer.at(frequency)
+        return self._ahead.at(frequency) * self.transfer.at(frequency)
 
 
 @dataclass(frozen=True)
@@ -59,9 +73,23 @@ class InputNetwork:
             source_noise=environment.source.noise_density,
         )
 
+    @staticmethod
+    def into(environment: Environment, channel: str, p: Amplifier, n: Amplifier) -> "InputNetwork":
+        """With each pin loaded by its own amplifier."""
+        network = InputNetwork.of(environment, channel, None, 0.0)
+
+        def loaded(leg: Leg, amplifier: Amplifier) -> Leg:
+            capacitance = amplifier.input_capacitance * (1 - amplifier.cancellation)
+            shunt = Rational.shunt(amplifier.input_resistance, capacitance + environment.fixture.stray_capacitance)
+            if amplifier.coupling_capacitor is None:
+                return Leg(leg.series, shunt)
+            return Leg(leg.series, shunt, Rational.shunt(None, amplifier.coupling_capacitor))
+
+        return replace(network, p=loaded(network.p, p), n=loaded(network.n, n))
+
     def pins(self, memory: Memory, source: Signal) -> tuple[Signal, Signal]:
-        p = memory.filter("p", self.p.transfer, source * self.drive_p + Signal.constant(self.offset))
-        return p, memory.filter("n", self.n.transfer, source * self.drive_n)
+        p = self.p.pin(memory, "p", source * self.drive_p + Signal.constant(self.offset))
+        return p, self.n.pin(memory, "n", source * self.drive_n)
 
     def noise(self, frequency: Real, current_noise: float) -> Real:
         """V^2/Hz between the pins."""

@@ -1,4 +1,4 @@
-"""The amplifier's static curve: odd-order compression, then the rails."""
+"""The static curves: the amplifier's odd-order compression and rails, and the converter's bow."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from instruments.simulated.chip import Amplifier
+from instruments.simulated.blocks import Amplifier, OnChipConverter
 from instruments.simulated.signals import Real
 
 
@@ -35,3 +35,18 @@ def curve(amplifier: Amplifier) -> Callable[[Real], Real]:
         return np.asarray(np.clip(peak * x * (1 - square * (a + b * square)) + amplifier.output_offset, low, high))
 
     return shape
+
+
+def compressed(full_scale: float, share: float) -> Callable[[Real], Real]:
+    """A cubic that falls short by this share at full scale."""
+
+    def shape(ideal: Real) -> Real:
+        x = np.clip(ideal / full_scale, -1, 1)
+        return np.asarray(ideal - share * full_scale * x * x * x)
+
+    return shape
+
+
+def converter_curve(converter: OnChipConverter) -> Callable[[Real], Real]:
+    # x - x^3 reaches 2 / sqrt(27), and the span is two full scales.
+    return compressed(converter.span / 2, math.sqrt(27) * converter.nonlinearity)

@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from instruments.simulated.chip import Blocks
+from instruments.simulated.chip import Blocks, ChipSpec
 from instruments.simulated.environment import Environment
+from instruments.simulated.output_stage import converter_curve
 from instruments.simulated.signals import Memory, Real, Signal
-from instruments.simulated.surroundings import BenchSettings
 
 BOLTZMANN = 1.380649e-23
 FIXTURE_KELVIN = 298.15
@@ -46,17 +46,19 @@ class Path(ABC):
     def __init__(
         self,
         history: list[tuple[float, Environment]],
-        blocks: Callable[[Environment], Blocks],
-        bench: BenchSettings,
+        blocks: Callable[[str, Environment], Blocks],
+        spec: ChipSpec,
         channel: str,
         output: str,
     ) -> None:
-        self.bench = bench
+        self.spec = spec
+        self.bench = spec.bench
+        self.blocks = blocks  # of any channel
         self.channel = channel
         self.output = output
         self.memory = Memory()
         self._history = history
-        self._blocks = blocks
+        self.now = 0.0  # the start of the segment being worked out
         self._event = 0
         self._segments: list[Segment] = []
         self._own_change = math.inf
@@ -85,6 +87,18 @@ class Path(ABC):
     def _begin(self, time: float) -> None:
         environment = self._history[self._event][1]
         source, holds = environment.source.signal(time)
-        response = self.respond(environment, self._blocks(environment), source)
+        self.now = time
+        chip = self.blocks(self.channel, environment)
+        response = self.respond(environment, chip, source)
+        if chip.converter and chip.converter.nonlinearity:
+            response = _converted(response, converter_curve(chip.converter))
         self._segments.append(Segment(time, response))
         self._own_change = time + min(holds, response.holds)
+
+
+def _converted(response: Response, curve: Callable[[Real], Real]) -> Response:
+    def shape(ideal: Real) -> Real:
+        return curve(response.shape(ideal) if response.shape else ideal)
+
+    low, high = curve(np.array(response.rails))
+    return replace(response, shape=shape, rails=(float(low), float(high)))

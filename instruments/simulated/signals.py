@@ -37,6 +37,13 @@ class Signal:
     def dc(self) -> float:
         return float(self.amplitudes[self.rates == 0].real.sum())
 
+    def merged(self) -> "Signal":
+        """The same, with one term for each rate."""
+        rates, places = np.unique(self.rates, return_inverse=True)
+        amplitudes = np.zeros(len(rates), complex)
+        np.add.at(amplitudes, places, self.amplitudes)
+        return Signal(rates, amplitudes)
+
     def on_grid(self, start: float, step: float, count: int) -> Real:
         """Evaluated as a matrix product, which needs two square roots of `count` exponentials a term."""
         width = math.isqrt(count) + 1

@@ -1,32 +1,40 @@
 """The biopotential channel: input network, difference amplifier, high-pass, low-pass, output stage."""
 
+import functools
+
 import numpy as np
 
-from instruments.simulated import baseline, output_stage
-from instruments.simulated.chip import Blocks
+from instruments.simulated import baseline, interference, output_stage
+from instruments.simulated.capacitive import with_pseudo_resistor
+from instruments.simulated.chip import REFERENCE_NODE, Blocks
+from instruments.simulated.current_input import CurrentInput
 from instruments.simulated.environment import Environment
+from instruments.simulated.impedance_path import excitation
 from instruments.simulated.input_network import InputNetwork
 from instruments.simulated.path import UNPOWERED, Path, Response
 from instruments.simulated.signals import Real, Signal, highpass, lowpass
 
 BUFFER_CAPACITANCE = 0.0  # the fixture's buffer is bootstrapped; what is left counts as stray
+DC_BUFFER_BANDWIDTH = 1e3  # bounds the noise of the output `dc`
 
 
 class VoltagePath(Path):
+    """The output `signal`, and the output `dc`, which is what the high-pass takes away from it."""
+
     def respond(self, environment: Environment, chip: Blocks, source: Signal) -> Response:
         if environment.fixture.bypass:
-            return self._bypassed(environment, source)
+            return self._bypassed(environment, chip, source)
         if not environment.supply:
             return UNPOWERED
+        if chip.transimpedance and chip.transimpedance.enabled and self.output == "signal":
+            return self._current_input.respond(self.memory, environment, chip, self.now)
         amplifier = chip.amplifier
-        network = InputNetwork.of(environment, self.channel, amplifier.input_resistance, amplifier.input_capacitance)
-        p, n = network.pins(self.memory, source)
-        # The sign makes the amplifier's own error add to that of a series network on P: the worse case.
-        leak = -(10 ** (-amplifier.cmrr / 20)) / 2 if amplifier.cmrr is not None else 0.0
-        difference = p * (1 + leak) + n * (leak - 1) + Signal.constant(amplifier.input_offset)
+        network, difference = self._input(environment, chip, source)
         tracked, holds = baseline.track(self.memory, chip, difference)
+        if self.output == "dc":
+            return self._servo_output(chip, tracked, holds)
         smoothing = lowpass(amplifier.lowpass, amplifier.lowpass_order, amplifier.lowpass_shape)
-        output = self.memory.filter("lowpass", smoothing, difference + tracked * -1.0) * amplifier.gain
+        amplified = with_pseudo_resistor(self.memory, chip, (difference + tracked * -1.0) * amplifier.gain)
         chain = highpass(baseline.corner(chip)) * smoothing
 
         def noise(frequency: Real) -> Real:
@@ -34,24 +42,62 @@ class VoltagePath(Path):
             at_input = own + network.noise(frequency, amplifier.current_noise)
             return np.asarray(at_input * np.abs(amplifier.gain * chain.at(frequency)) ** 2)
 
+        @functools.cache
         def gain(frequency: float) -> complex:
             return amplifier.gain * complex(chain.at(frequency))
 
         return Response(
-            signal=output,
+            signal=self.memory.filter("lowpass", smoothing, amplified.merged()),
             shape=output_stage.curve(amplifier),
             rails=output_stage.rails(amplifier),
             noise=noise,
             noise_key=(network, chip),
-            hum=lambda f: gain(f) * (self.bench.hum + network.pickup(f, self.bench.hum_current)),
+            hum=functools.cache(lambda f: gain(f) * (self.bench.hum + network.pickup(f, self.bench.hum_current))),
             drift=lambda f: gain(f) * self.bench.drift,
             holds=holds,
         )
 
-    def _bypassed(self, environment: Environment, source: Signal) -> Response:
+    @functools.cached_property
+    def _current_input(self) -> CurrentInput:
+        return CurrentInput()
+
+    def _input(self, environment: Environment, chip: Blocks, source: Signal) -> tuple[InputNetwork, Signal]:
+        """The network, and all that the amplifier takes for its input."""
+        amplifier, fixture, memory = chip.amplifier, environment.fixture, self.memory
+        reference = self.blocks(REFERENCE_NODE, environment).amplifier if chip.nodes else amplifier
+        network = InputNetwork.into(environment, self.channel, amplifier, reference)
+        attenuation = fixture.thevenin(environment.source.resistance)[0]
+        if chip.driven_leg and chip.driven_leg.enabled and fixture.drive == "common" and attenuation:
+            source = interference.body(memory, chip.driven_leg, source * attenuation) * (1 / attenuation)
+        difference = interference.difference(chip, reference, *network.pins(memory, source))
+        if amplifier.psrr is not None:
+            ripple = source * (attenuation if fixture.drive == "supply" else 0.0)
+            deviation = ripple + Signal.constant(environment.supply - self.spec.board.supply)
+            difference += interference.from_supply(memory, amplifier, deviation)
+        if amplifier.crosstalk is not None and fixture.drive == "differential":
+            neighbours = interference.driven_neighbours(self.channel, self.spec.channels, fixture.only_channel)
+            # A neighbour's pin is behind a network like this channel's own.
+            pin = network.p.pin(memory, "neighbour", source * (attenuation * neighbours))
+            difference += pin * interference.ratio(amplifier.crosstalk)
+        return network, difference
+
+    def _servo_output(self, chip: Blocks, tracked: Signal, holds: float) -> Response:
+        servo = chip.servo
+        if servo is None or servo.dc_gain is None:
+            return UNPOWERED
+        reach = servo.range * servo.dc_gain
+        return Response(
+            signal=self.memory.filter("lowpass", lowpass(servo.dc_lowpass), tracked * servo.dc_gain),
+            rails=(-reach, reach),
+            noise=lambda frequency: servo.dc_noise_density**2 * np.abs(lowpass(DC_BUFFER_BANDWIDTH).at(frequency)) ** 2,
+            noise_key=servo,
+            holds=holds,
+        )
+
+    def _bypassed(self, environment: Environment, chip: Blocks, source: Signal) -> Response:
         network = InputNetwork.of(environment, self.channel, None, BUFFER_CAPACITANCE)
         return Response(
-            signal=network.pins(self.memory, source)[0],
+            signal=network.pins(self.memory, source)[0] + excitation(environment, chip, self.now),
             noise=lambda frequency: network.noise(frequency, 0.0),
             noise_key=network,
             hum=lambda f: self.bench.hum + network.pickup(f, self.bench.hum_current),

@@ -1,41 +1,101 @@
 """Turns a waveform that something else captured into a run like any other."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from instruments.errors import UsageError
 from labbench.analysis import analyze_task
-from labbench.captures.capture import Channel
+from labbench.captures.capture import Capture
+from labbench.captures.findings import NO_RATE, NO_UNIT, PER_SAMPLE, true_unit
+from labbench.files.limit_files import find_metric
 from labbench.jobs import Labels, new_header, now
 from labbench.limits import Limits
-from labbench.planning import Request
+from labbench.planning import Request, check_limits
 from labbench.runs import Progress, Run
 from labbench.store import folder
-from procedures.records import RecordInfo, Step
+from procedures.records import Record, RecordInfo, Step
 
 PURPOSES = {"noise": "noise", "thd": "thd", "settling": "step"}
 
 
 def import_run(
-    source: Path,
-    channels: Sequence[Channel],
-    rate: float,
-    gain: float,
-    request: Request,
-    limits: Limits | None,
-    out: Path,
-    warnings: Sequence[str] = (),
+    source: Path, capture: Capture, gain: float, request: Request, limits: Limits | None, labels: Labels, out: Path
 ) -> Run:
-    name, names = request.procedure.name, tuple(channel.name for channel in channels)
-    header = new_header(name, Labels(), imported=source.name, channels=names, tasks=(request.task(),), limits=limits)
+    """`gain` lies between the chip's input and the samples."""
+    name, names = request.procedure.name, tuple(channel.name for channel in capture.channels)
+    unit, warnings = _one_unit(source, capture), list(capture.warnings)
+    if capture.rate is None and name != "thd":
+        raise UsageError(f"{source} does not state its sample rate. Give it with --rate.")
+    if capture.rate is None:
+        warnings.append(f"The rate is unknown, so frequencies are in {PER_SAMPLE}. --rate gives it.")
+    if unit in (NO_UNIT, "codes"):
+        what = "The unit is unknown" if unit == NO_UNIT else "The samples are codes"
+        warnings.append(f"{what}, so no result is in volts. --unit gives the unit, or the size of one code.")
+    if limits:
+        check_limits(limits, [name], None)
+    tasks = (request.task(),)
+    _check_units(source, name, limits, unit, has_rate=capture.rate is not None)
+    stretch = _stretch(source, capture, name, warnings)
+
+    rows = [channel.samples[stretch] for channel in capture.channels]
+    samples, rate = rows[0][None] if len(rows) == 1 else np.array(rows), capture.rate or 1.0
+    tags: dict[str, float | str] = {"format": capture.format, "first_row": float(capture.first_row + stretch.start)}
+    tags |= {"rate": capture.rate_source} if capture.rate_source else NO_RATE
+    step = Step(purpose=PURPOSES[name], duration=samples.shape[1] / rate, rate=rate, tags=tags)
+    info = RecordInfo(name=f"0001_{step.purpose}", step=step, channels=names, rate=rate, unit=unit, nominal_gain=gain)
+    header = new_header(name, labels, imported=_valid(source.name), channels=names, tasks=tasks, limits=limits)
     run = Run(header, Progress(warnings=tuple(warnings)))
     journal = folder.begin(out, run)
-    samples = np.array([channel.samples for channel in channels])
-    step = Step(purpose=PURPOSES[name], duration=samples.shape[1] / rate, rate=rate)
-    info = RecordInfo(name=f"0001_{step.purpose}", step=step, channels=names, rate=rate, nominal_gain=gain)
     journal.add_record(info, samples)
-    journal.add_outcome(*analyze_task(run, 0, [info.name]))
+    run.records[info.name] = Record.of(info, samples)  # it is in memory already
+    for index in range(len(tasks)):
+        journal.add_outcome(*analyze_task(run, index, [info.name]))
     run.progress = Progress(status="complete", finished=now(), warnings=tuple(warnings))
     folder.finish(journal)
     return run
+
+
+def _valid(name: str) -> str:
+    """A file's name need not be valid Unicode."""
+    return name.encode(errors="replace").decode()
+
+
+def _one_unit(source: Path, capture: Capture) -> str:
+    units = {channel.unit or NO_UNIT for channel in capture.channels}
+    if len(units) > 1:
+        listed = ", ".join(f"{channel.name} in {channel.unit or 'no unit'}" for channel in capture.channels)
+        raise UsageError(f"The channels of {source} differ in unit: {listed}. Choose among them with --channel.")
+    return units.pop()
+
+
+def _check_units(source: Path, procedure: str, limits: Limits | None, unit: str, *, has_rate: bool) -> None:
+    for limit in limits.entries if limits else ():
+        if limit.procedure != procedure:
+            continue
+        wanted = find_metric(limit.metric).unit
+        if unit != "V" and (
+            true_unit(wanted, unit, has_rate=True) != wanted or limit.at.keys() & {"amplitude", "step"}
+        ):
+            raise UsageError(f"{limit.origin} ({limit.metric}) needs volts, and {source} is in {unit}. Give --unit.")
+        if not has_rate and (wanted == "Hz" or "frequency" in limit.at):
+            raise UsageError(f"{limit.origin} ({limit.metric}) needs the rate, which {source} lacks. Give --rate.")
+
+
+def _stretch(source: Path, capture: Capture, procedure: str, warnings: list[str]) -> slice:
+    """No spectrum is taken across a gap."""
+    stretch = capture.longest_stretch()
+    if stretch.stop - stretch.start < capture.count:
+        first, last = capture.first_row + stretch.start, capture.first_row + stretch.stop - 1
+        if last - first < 2 or any(np.isnan(channel.samples[stretch.start]) for channel in capture.channels):
+            raise UsageError(f"{source} has no unbroken stretch of samples. {' '.join(warnings)} Try --channel.")
+        if procedure == "settling":  # the output may leave its band just where the samples are missing
+            raise UsageError(
+                f"{source} is not one unbroken record. {' '.join(warnings)} Choose the part that holds the step, "
+                f"such as --rows {first}:{last}."
+            )
+        warnings.append(
+            f"Only the longest unbroken stretch is analyzed: rows {first}-{last}, of {capture.count}. "
+            "--rows chooses another."
+        )
+    return stretch

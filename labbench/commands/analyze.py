@@ -1,23 +1,24 @@
-"""labbench analyze noise|thd FILE"""
+"""labbench analyze noise|thd|settling FILE"""
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 from typer.core import TyperGroup
 
 from labbench.commands import _shared as shared
+from labbench.commands._captures import FileOptions
 
-ANALYSES = ("noise", "thd")
+ANALYSES = ("noise", "thd", "settling")
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    file: Annotated[Path, typer.Argument(metavar="FILE")]
-    rate: Annotated[str | None, typer.Option(metavar="Hz", help="Samples a second.")] = None
-    gain: Annotated[str, typer.Option(metavar="V/V", help="Between the input and the samples.")] = "1"
+class Options(FileOptions):
     limits: shared.LimitsName = None
+    serial: shared.Serial = None
+    lot: shared.Lot = None
+    operator: shared.OperatorName = None
     out: shared.Out = Path("results")
     as_json: shared.Json = False
 
@@ -41,26 +42,18 @@ class _Analyses(TyperGroup):
 
 
 def _analyze(name: str, options: Options, written: dict[str, Any]) -> None:
-    from instruments.errors import UsageError
-    from labbench.captures.delimited import read_delimited
     from labbench.files.limit_files import load_limits
     from labbench.importing import import_run
+    from labbench.jobs import Labels
     from labbench.parameters import parse_parameters
     from labbench.planning import Request
-    from labbench.units import parse_quantity
     from procedures import catalog
 
     procedure = catalog.find(name)
     request = Request(procedure, parse_parameters(procedure, written))
-    limits = None if options.limits in (None, "none") else load_limits(str(options.limits))
-    capture = read_delimited(options.file)
-    rate = parse_quantity(options.rate, "Hz") if options.rate else capture.rate
-    if rate is None:
-        if name != "thd":
-            raise UsageError(f"{options.file} does not state its sample rate. Give it with --rate.")
-        capture.warnings.append("The rate is unknown, so frequencies are in cycles a sample. --rate gives it.")
-    gain = parse_quantity(options.gain, "V/V")
-    run = import_run(options.file, capture.channels, rate or 1.0, gain, request, limits, options.out, capture.warnings)
+    limits = None if options.limits is None or options.limits == "none" else load_limits(options.limits)
+    labels, gain = Labels(options.serial, options.lot, options.operator), options.gain_ratio()
+    run = import_run(options.file, options.read(), gain, request, limits, labels, options.out)
     shared.conclude(run, as_json=options.as_json)
 
 

@@ -7,8 +7,9 @@ from msgspec import Meta
 
 from instruments.errors import UsageError, nearest
 from instruments.quantities import Spec
+from labbench.files.limit_sheets import PLACES, is_sheet, read_limit_sheet
 from labbench.files.shipped import lineage, locate
-from labbench.files.typed import convert
+from labbench.files.typed import convert, read_toml
 from labbench.limits import Limit, Limits
 from labbench.units import parse_network, parse_quantity
 from procedures import catalog
@@ -41,14 +42,26 @@ def load_limits(name: str | Path, folder: Path = Path()) -> Limits:
     path = locate("limit", name, folder)
     entries: list[Limit] = []
     rule: Literal["guarded", "simple"] = "guarded"
-    for source, table in lineage("limit", path):
+    for source, table in lineage("limit", path, _read):
+        places = table.pop(PLACES, None)
         file = convert(table, _File, source)
-        own = [_limit(entry, f"{source.name}, limit {number}", source) for number, entry in enumerate(file.limit, 1)]
+        places = places or [f"limit {number}" for number in range(1, len(file.limit) + 1)]
+        own = [
+            _limit(entry, f"{source.name}, {where}", source) for where, entry in zip(places, file.limit, strict=True)
+        ]
         entries = [old for old in entries if not any((old.metric, old.at) == (new.metric, new.at) for new in own)] + own
         rule = file.rule or rule
     if not entries:
         raise UsageError(f"{path} has no [[limit]] entry, so it judges nothing. Add one, or use --limits none.")
     return Limits(name=file.name or path.stem, description=file.description, rule=rule, entries=tuple(entries))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return (
+        read_limit_sheet(path)
+        if path.suffix.lower() in (".csv", ".tsv", ".txt") and is_sheet(path)
+        else read_toml(path)
+    )
 
 
 def find_metric(name: str) -> Metric:

@@ -1,0 +1,149 @@
+"""Reads the rows of a text table, a block at a time, each by the quickest way that accounts for every line of it."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+
+from labbench.captures.cells import DAY, clock_seconds, date_in, days_between
+from labbench.captures.layout import SINGLE_COLUMN, Layout
+from procedures.analysis.tones import Real
+
+BLOCK = 1 << 18  # bytes; small enough to stay in the processor's cache
+_FLOATS = msgspec.json.Decoder(list[float])
+
+
+@dataclass
+class Body:
+    columns: list[Real] = field(default_factory=list)
+    first_line: int = 1
+    skipped: list[int] = field(default_factory=list)  # for each line that is no row, the rows ahead of it
+    text_lines: list[tuple[int, int, str]] = field(default_factory=list)  # the rows ahead, the line's number, its text
+    unreadable: list[tuple[int, str]] = field(default_factory=list)  # a row, and its cell that is no number
+    overfull: list[int] = field(default_factory=list)  # rows with more numbers than the table has columns
+
+    def line_of(self, row: int) -> int:
+        return self.first_line + int(row) + int(np.searchsorted(self.skipped, row, "right"))
+
+
+def read_body(data: bytes, offset: int, encoding: str, layout: Layout, places: Sequence[int]) -> Body:
+    """`data` has line feeds, with or without carriage returns. The table starts at `offset`."""
+    body, blocks, rows = Body(first_line=layout.start + 1), [], 0
+    plain = not layout.dialect.grouping and all(layout.kinds[place] == "number" for place in places)
+    careful = _CarefulReader(layout, places, body)
+    for block in _blocks(data, offset):
+        values = None
+        if plain:
+            pointed = block.replace(b",", b".") if layout.dialect.decimal == "," else block
+            values = _as_json(pointed, layout, places)
+            values = _by_numpy(pointed, layout, places) if values is None else values
+        if values is None:
+            values = careful.read(block.decode(encoding, "replace").split("\n")[:-1], rows)
+        blocks.append(values)
+        rows += len(values)
+    body.columns = [np.concatenate([block[:, index] for block in blocks]) for index in range(len(places))]
+    return body
+
+
+def _blocks(data: bytes, offset: int) -> Iterator[bytes]:
+    while offset < len(data):
+        end = data.find(b"\n", offset + BLOCK) + 1 or len(data)
+        block, offset = data[offset:end], end
+        yield block if block.endswith(b"\n") else block + b"\n"
+
+
+def _as_json(block: bytes, layout: Layout, places: Sequence[int]) -> Real | None:
+    """A block of nothing but numbers is nearly a JSON array, which msgspec reads three times as fast as numpy would."""
+    first, width = layout.places[0], len(layout.places)
+    if layout.kinds[first:] != ("number",) * width:
+        return None
+    separator = (layout.dialect.separator or " ").encode()
+    skeleton = block.translate(None, bytes(set(range(256)) - {*separator, *b"\n,"}))
+    row = skeleton[: skeleton.index(b"\n") + 1]
+    count = len(skeleton) // len(row)
+    if skeleton != row * count or row.strip(separator) != b"\n" or not block.startswith(separator * first):
+        return None
+    trailing = separator * (len(row) - first - width) + b"\r" * block.endswith(b"\r\n") + b"\n"
+    if not block.endswith(trailing):
+        return None
+    block = block[first : -len(trailing)]
+    if first or separator in trailing:
+        block = block.replace(trailing + separator * first, b"\n")
+    text = b"[" + block.translate(bytes.maketrans(b"\n" + separator, b",,")) + b"]"
+    with contextlib.suppress(msgspec.DecodeError):
+        signed = text.startswith(b"[+") or b",+" in text[:2000]
+        numbers = _FLOATS.decode(text.replace(b",+", b",").replace(b"[+", b"[") if signed else text)
+        if len(numbers) == count * width:
+            table = np.fromiter(numbers, float, len(numbers)).reshape(count, width)
+            return table if len(places) == width else table[:, [place - first for place in places]]
+    return None
+
+
+def _by_numpy(block: bytes, layout: Layout, places: Sequence[int]) -> Real | None:
+    separator, lines = layout.dialect.separator, block.decode("latin-1").split("\n")[:-1]
+    if separator and ('"' in lines[0] or block.count(separator.encode()) != len(lines) * lines[0].count(separator)):
+        return None
+    if not lines[0].strip() or not layout.holds_samples(layout.dialect.split(lines[0])):
+        return None
+    if layout.kinds[:2] == ("empty", "number") and not all(line.startswith(separator or "") for line in lines):
+        return None
+    whole = separator in (None, SINGLE_COLUMN) and set(layout.kinds) == {"number"}  # so that numpy counts the cells
+    with contextlib.suppress(ValueError):
+        delimiter = None if separator == SINGLE_COLUMN else separator
+        table: Real = np.loadtxt(lines, delimiter=delimiter, usecols=None if whole else places, comments=None, ndmin=2)
+        if table.shape == (len(lines), len(layout.kinds) if whole else len(places)):
+            return table[:, places] if whole else table
+    return None
+
+
+class _CarefulReader:
+    """Cell by cell."""
+
+    def __init__(self, layout: Layout, places: Sequence[int], body: Body) -> None:
+        self._layout, self._places, self._body = layout, places, body
+        self._date_place = layout.kinds.index("date") if "date" in layout.kinds else None
+        self._days: dict[int, tuple[str | None, float, int]] = {}  # by place: the last date and time, and days gone
+
+    def read(self, lines: list[str], rows_ahead: int) -> Real:
+        layout, body, width = self._layout, self._body, len(self._layout.kinds)
+        labelled = layout.places[0] == 1 and layout.kinds[0] == "empty"
+        rows: list[list[float]] = []
+        for line in lines:
+            row, cells = rows_ahead + len(rows), layout.dialect.split(line.strip("\x1a\0"))
+            values = [self._value(cells, place) for place in self._places]
+            if all(value is None for value in values) or (labelled and cells[0]) or self._is_heading(cells, values):
+                if any(cells):
+                    body.text_lines.append((row, body.first_line + row + len(body.skipped), line.strip()))
+                body.skipped.append(row)
+                continue
+            if len(cells) > width and cells[width] and layout.dialect.number(cells[width]) is not None:
+                body.overfull.append(row)
+            if None in values:
+                unread = (place for place, value in zip(self._places, values, strict=True) if value is None)
+                body.unreadable += [(row, cells[place]) for place in unread if place < len(cells) and cells[place]]
+            rows.append([math.nan if value is None else value for value in values])
+        return np.array(rows, float).reshape(len(rows), len(self._places))
+
+    def _is_heading(self, cells: list[str], values: list[float | None]) -> bool:
+        """A line such as `Record length,2500` has a number under a column too."""
+        return values[0] is None and len(cells) > self._places[0] and cells[self._places[0]].lstrip("#%")[:1].isalpha()
+
+    def _value(self, cells: list[str], place: int) -> float | None:
+        if place >= len(cells):
+            return None
+        if self._layout.kinds[place] == "number":
+            return self._layout.dialect.number(cells[place])
+        seconds = clock_seconds(cells[place])
+        if seconds is None:
+            return None
+        date = date_in(cells[place]) or (date_in(cells[self._date_place]) if self._date_place is not None else None)
+        last_date, last_seconds, days = self._days.get(place, (date, seconds, 0))
+        if date and last_date and date != last_date:
+            days += days_between(last_date, date)
+        elif not date and seconds < last_seconds - DAY / 2:
+            days += 1
+        self._days[place] = (date, seconds, days)
+        return days * DAY + seconds

@@ -1,0 +1,173 @@
+"""What stands above and beside a text table: headings, units and settings."""
+
+import re
+from dataclasses import dataclass
+
+from labbench.captures.capture import Unit
+from labbench.captures.cells import kind_of
+from labbench.captures.labels import has_brackets, is_counter, parse_unit, split_heading, unit_in_prose
+from labbench.captures.layout import Layout
+
+ROWS_BESIDE = 40  # settings beside a table end within these
+_RATE = (
+    r"(?:sampl(?:e|ing)|data|scan)[ _]?(?:rate|freq(?:uency)?)|samples per second|f_?s|s?rate|odr"
+    r"|abtast(?:rate|frequenz)|fr[e\u00e9]quence d'[e\u00e9]chantillonnage|frecuencia de muestreo|\u91c7\u6837\u7387"
+)
+_INTERVAL = (
+    r"(?:sampl(?:e|ing)|time)[ _]?(?:interval|period|step)|(?:[xt][ _]?)?increment|[xt][ _]?incr?"
+    r"|delta[ _]?[xt]|dt|abtastintervall|hresolution"
+)
+_LENGTH = r"record length|samples|points|memory length|number of (?:samples|(?:data )?points)"
+_SIGNAL_UNIT = re.compile(r"(vertical|y|v)?[ _]?(units?|einheit)([ _]label)?")
+_TIME_UNIT = re.compile(r"(horizontal|x|h|time)[ _]?units?([ _]label)?")
+_RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec(?:ond)?)?)?")
+
+
+@dataclass
+class Heading:
+    place: int
+    name: str = ""
+    unit: Unit | None = None
+
+
+class Header:
+    def __init__(self, lines: list[str], layout: Layout) -> None:
+        self._layout = layout
+        split = layout.dialect.split
+        above = [line.lstrip("#%/ ") if re.match(r"(#|%|//)\s*\w", line) else line for line in lines[: layout.start]]
+        above = [line for line in above if re.search(r"\w", line) and not line.startswith("sep=")]
+        self.text = "\n".join(above)
+        self.names: list[str] = []  # of every cell of a row, also those that hold text
+        units: list[str] = []
+        if above and self._is_unit_row(self._cells(above[-1])):
+            units = self._cells(above.pop())
+        if above and self._is_name_row(self._cells(above[-1])):
+            self.names = self._cells(above[-1])
+            if not units and len(above) > 1 and self._is_unit_row(self._cells(above[-2])):
+                units = self._cells(above[-2])
+
+        self._above = [split(line) for line in above]
+        first_rows = [split(line) for line in lines[layout.start :][:ROWS_BESIDE]]
+        self._beside = [
+            ["" if place in layout.places else cell for place, cell in enumerate(row)] for row in first_rows
+        ]
+        # Rigol writes `Increment` beyond the last name, and its value in the row under it.
+        under = units or first_rows[0]
+        self._stacked = [list(pair) for pair in zip(self.names, under, strict=False)][layout.places[-1] + 1 :]
+        self.headings = [self._heading(place, units, first_rows[0]) for place in layout.places]
+
+    def rate(self) -> float | None:
+        for number, text in self._numbers(_RATE):
+            if match := _RATE_UNIT.fullmatch(text):
+                return number * {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}[match[1]]
+        for number, text in self._numbers(_INTERVAL):
+            if (unit := parse_unit(text or "s")) and unit.base == "s":
+                return float(f"{1 / (number * unit.factor):.14g}")
+        return None
+
+    def promised(self) -> int | None:
+        return self.count(_LENGTH)
+
+    def count(self, keys: str) -> int | None:
+        return next((round(number) for number, _ in self._numbers(keys)), None)
+
+    def time_unit(self) -> Unit | None:
+        unit = self._unit_setting(_TIME_UNIT, self._layout.places[0])
+        return unit if unit and unit.base == "s" else None
+
+    def signal_unit(self, heading: Heading) -> Unit | None:
+        """For a column that has none of its own. One whose heading has a unit that we cannot read gets none."""
+        if has_brackets(heading.name):
+            return None
+        return self._unit_setting(_SIGNAL_UNIT, heading.place, heading.name) or unit_in_prose(self.text)
+
+    def source_name(self, place: int) -> str:
+        """Tektronix names a column in the settings at its left."""
+        found = [
+            row[key + 1] for row in self._beside for key in range(min(place, len(row)) - 1) if row[key] == "Source"
+        ]
+        return found[-1] if found else ""
+
+    def _cells(self, line: str) -> list[str]:
+        if self._layout.dialect.separator:
+            return self._layout.dialect.split(line)
+        # Between spaces, a heading may have spaces of its own.
+        ways = (
+            self._layout.dialect.split(line),
+            re.split(r"\s{2,}|\t", line.strip()),
+            re.split(r"\s+(?![(\[])", line.strip()),
+            re.split(r"\s+(?![(\[]|(?:\d+|[A-H])\b)", line.strip()),
+        )
+        return next((cells for cells in ways if len(cells) == len(self._layout.kinds)), [])
+
+    def _own(self, cells: list[str]) -> list[str]:
+        return [cells[place] if place < len(cells) else "" for place in self._layout.places]
+
+    def _is_unit_row(self, cells: list[str]) -> bool:
+        own = [cell for cell in self._own(cells) if cell]
+        known = [cell for cell in own if parse_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
+        rest = [cell for cell in own if cell not in known and cell.lower() not in ("sequence", "-")]
+        return bool(known) and not rest and own not in (["A"], ["code"]) and 2 * len(own) >= len(self._layout.places)
+
+    def _is_name_row(self, cells: list[str]) -> bool:
+        own = self._own(cells)
+        if len(cells) <= self._layout.places[-1] or not all(own[1:]) or not any(own):
+            return False
+        is_setting = any(re.search(r"=|:(\s|$)", cell) for cell in own)
+        return (
+            not is_setting
+            and not any(kind_of(cell) == "number" and not cell.isdigit() for cell in own)
+            and (len(own) != 2 or not own[1].isdigit() or len(own[1]) < 4 or is_counter(own[0]))
+        )
+
+    def _heading(self, place: int, units: list[str], first_row: list[str]) -> Heading:
+        name, unit = split_heading(self.names[place]) if place < len(self.names) else ("", None)
+        if place < len(units) and units[place]:
+            unit = parse_unit(units[place]) or unit
+            if not unit and has_brackets(units[place]):
+                name = f"{name} {units[place]}".strip()
+        if self.names[place + 1 : place + 2] in (["Unit"], ["Units"]) and place + 1 < len(first_row):
+            unit = parse_unit(first_row[place + 1]) or unit
+        if place < len(first_row) and (quantity := self._layout.dialect.quantity(first_row[place])) and quantity[1]:
+            unit = Unit(quantity[1].base)  # each cell has its own prefix
+        return Heading(place, name, unit)
+
+    def _numbers(self, keys: str) -> list[tuple[float, str]]:
+        """Each positive number that follows one of the keys, with its unit's text."""
+        pattern = re.compile(
+            rf"(?:^|[\t;,(]|\s\s)\s*(?:{keys})(?:[ _]*[(\[]([^)\]]*)[)\]]|_([a-z]+))?([\s:=]+)(?:[a-z]\w*:)?"
+            r"\+?(\d+(?:[.,' \u00a0]\d{3}(?!\d))*(?:[.,]\d+)?(?:e[+-]?\d+)?)(?=(\t\d)?)(?: *([^\s\d,;)]+)|\t([^\s\d]+))?",
+            re.IGNORECASE,
+        )
+        dialect, found = self._layout.dialect, []
+        for cells in (*self._stacked, *self._above, *self._beside):
+            line = ("\t" if dialect.separator else " ").join(cells)
+            for match in pattern.finditer(line):
+                digits = re.sub(r"[' \u00a0]", "", match[4])
+                torn = dialect.separator == "," and match[5] and "\t" not in match[3] and digits.isdigit()
+                grouped = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", digits)
+                if torn or (grouped and grouped[1] != dialect.decimal) or len(re.findall(r"[.,]", digits)) > 1:
+                    continue  # 1,000 could be read in two ways, so the user is asked
+                next_cell = match[7] if match[7] and (parse_unit(match[7]) or _RATE_UNIT.fullmatch(match[7])) else ""
+                if 0 < (number := float(digits.replace(",", "."))) < 1e30:
+                    found.append((number, match[1] or match[2] or match[6] or next_cell))
+        return found
+
+    def _unit_setting(self, key: re.Pattern[str], place: int, name: str = "") -> Unit | None:
+        for cells in (*self._above, *self._beside):
+            if cells and (inline := re.fullmatch(r"(.+?)\s*[:=]\s*(\S.*)", cells[0])):
+                cells = [inline[1], inline[2]]
+            elif not self._layout.dialect.separator:
+                cells = [" ".join(cells[:-1]), *cells[-1:]]
+            keys = [index for index, cell in enumerate(cells) if key.fullmatch(cell.lower().rstrip(": "))]
+            if not keys:
+                continue
+            first = max((index for index in keys if index < place), default=keys[0])
+            values = [cell for cell in cells[first + 1 : min((i for i in keys if i > first), default=None)] if cell]
+            named = dict(re.findall(r"(\w+):\s*(\S+)", " ".join(values)))
+            if named:
+                return parse_unit(named.get(name, "") if len(named) > 1 else next(iter(named.values())))
+            if len(values) > 1 and first < place < len(cells) and cells[place]:
+                return parse_unit(cells[place]) or (Unit(cells[place]) if cells[place].isalpha() else None)
+            return parse_unit(values[0]) if values else None
+        return None

@@ -1,0 +1,151 @@
+"""Finds the table in the first lines of a text file, by its structure alone."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from instruments.errors import UsageError
+from labbench.captures.cells import Dialect, Kind, kind_of
+
+SINGLE_COLUMN = "\0"  # a separator that never occurs
+SEPARATORS = ("\t", ";", "|", ",", None)
+SHORTEST_RUN = 4  # rows; fewer, with text after them, belong to the header
+SAMPLED_LINES = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect
+    kinds: tuple[Kind, ...]  # of the cells of an ordinary row
+    start: int = 0  # index of the first line of samples
+
+    @property
+    def places(self) -> list[int]:
+        return [place for place, kind in enumerate(self.kinds) if kind in ("number", "clock")]
+
+    def holds_samples(self, cells: list[str]) -> bool:
+        """Settings may stand beside the table. They need a key and a value, so a lone cell at the left is a label."""
+        places = self.places
+        if len(cells) <= places[0] or (places[0] == 1 and self.kinds[0] == "empty" and cells[0]):
+            return False
+        own = [(kind_of(cells[place]), self.kinds[place]) for place in places if place < len(cells)]
+        return own[0][0] == own[0][1] and all(found in (wanted, "empty") for found, wanted in own)
+
+
+def find_layout(lines: list[str], decimal: str | None) -> Layout:
+    """`decimal` is the user's word on the decimal mark."""
+    filled = [line for line in lines if re.search(r"\d", line)]
+    sample = filled[len(filled) // 4 :][-SAMPLED_LINES:]
+    if declared := next((match for line in lines[:1] if (match := re.fullmatch(r'"?sep=(.)"?\s*', line))), None):
+        separators: tuple[str | None, ...] = (declared[1],)
+    else:
+        separators = SEPARATORS
+    candidates = [found for separator in separators if (found := _candidate(sample, separator))]
+    if not candidates:
+        raise UsageError("it holds no table of numbers. Export the waveform as CSV, with one row a sample.")
+    layout = _with_start(min(candidates, key=lambda candidate: candidate[0])[1], lines)
+    if layout.dialect.separator == "," and _commas_are_decimal(layout, lines, decimal):
+        layout = _with_start(Layout(Dialect(SINGLE_COLUMN), ("number",)), lines)
+    return replace(layout, dialect=_with_decimal(layout, lines, decimal))
+
+
+def _candidate(sample: list[str], separator: str | None) -> tuple[tuple[bool, int], Layout] | None:
+    """With its faults: too few rows alike, and cells that hold a number and something else."""
+    if separator not in (",", None) and 2 * sum(separator in line for line in sample if separator) <= len(sample):
+        return None
+    dialect = Dialect(separator)
+    rows = [dialect.split(line) for line in sample]
+    shapes = [_shape(row) for row in rows]
+    counts = Counter(shape for shape in shapes if "number" in shape)
+    if not counts:
+        return None
+    # A column that is empty for a while is still a column, so the fullest of the common shapes is taken.
+    most = max(counts.values())
+    common = [shape for shape, count in counts.items() if count >= min(most, max(most / 4, 25))]
+    kinds = max(common, key=lambda shape: shape.count("number"))
+    if counts[kinds] < max(2, len(sample) / 10):
+        return None
+    example = rows[shapes.index(kinds)]
+    torn = sum(kind_of(cell) == "text" and bool(re.match(r"[+-]?\d.*[\s,;]|[,;]", cell)) for cell in example)
+    return (2 * counts[kinds] < len(sample), torn), Layout(dialect, kinds)
+
+
+def _shape(cells: list[str]) -> tuple[Kind, ...]:
+    kinds = [kind_of(cell) for cell in cells]
+    while kinds and kinds[-1] == "empty":
+        kinds.pop()
+    return tuple(kinds)
+
+
+def _with_start(layout: Layout, lines: list[str]) -> Layout:
+    run: list[int] = []
+    for index, line in enumerate(lines):
+        cells = layout.dialect.split(line)
+        if layout.holds_samples(cells):
+            run.append(index)
+            if len(run) == SHORTEST_RUN:
+                break
+        elif any(cells):
+            run = []
+    if len(run) < 2:
+        raise UsageError("it holds no table of numbers. Export the waveform as CSV, with one row a sample.")
+    return replace(layout, start=run[0])
+
+
+def _commas_are_decimal(layout: Layout, lines: list[str], decimal: str | None) -> bool:
+    """`1,5` may be one number or two."""
+    rows = [line.strip() for line in lines[layout.start :] if layout.holds_samples(layout.dialect.split(line))]
+    paired = [row for row in rows if "," in row]
+    pair = r"[+-]?\d+,\d+([eE][+-]?\d+)?"
+    if decimal == "." or not paired or not all(re.fullmatch(rf"{pair}(,{pair})*", row) for row in paired):
+        return False
+    fraction = any(re.search(r",0\d|(^|,)-0,|\d[eE]", row) for row in paired)
+    if any(row.count(",") > 1 for row in paired):
+        if fraction or decimal:
+            raise UsageError(
+                f"in '{paired[0][:60]}' commas seem to be both the separator and the decimal mark. "
+                "Save it with semicolons or tabs, or give --decimal point if these are whole numbers."
+            )
+        return False
+    if decimal or fraction or len(paired) < len(rows) - 1 or all(row.endswith(",0") for row in paired):
+        return True
+    above = [cells for line in lines[: layout.start] if any(cells := layout.dialect.split(line))]
+    firsts = [int(row.partition(",")[0]) for row in paired]
+    steps = Counter(b - a for a, b in zip(firsts, firsts[1:], strict=False)).most_common(1)
+    if (above and len(_shape(above[-1])) == 2) or (steps and steps[0][0] > 0 and steps[0][1] > 0.9 * (len(firsts) - 1)):
+        return False
+    raise UsageError(
+        f"'{paired[0]}' on line {layout.start + 1} is ambiguous: it may be one number with a decimal comma, or two "
+        "columns. Give --decimal comma or --decimal point."
+    )
+
+
+def _with_decimal(layout: Layout, lines: list[str], decimal: str | None) -> Dialect:
+    rows = [cells for line in lines[layout.start :][:1000] if layout.holds_samples(cells := layout.dialect.split(line))]
+    columns = [
+        [match[0] for row in rows if place < len(row) and (match := re.search(r"[\d.,]+([eE][+-]?\d+)?", row[place]))]
+        for place in layout.places
+        if layout.kinds[place] == "number"
+    ]
+    marked = {mark: [cell for column in columns for cell in column if mark in cell] for mark in ".,"}
+
+    def may_group(mark: str) -> bool:
+        pattern = re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?")
+        return bool(marked[mark]) and all(map(pattern.fullmatch, marked[mark]))
+
+    if decimal is None:
+        sure = [mark for mark in ",." if marked[mark] and not may_group(mark)]
+        both = next((cell for cell in marked["."] if "," in cell), None)
+        decimal = max(".,", key=both.rfind) if both else sure[0] if sure else "," if marked[","] else "."
+        if not both and may_group(decimal):
+            # Three decimals are common. But a tool that writes them writes them always, and never a bare 961.
+            mixed = any(0 < sum(decimal in cell for cell in column) < len(column) - 1 for column in columns)
+            if mixed or (decimal == "," and layout.dialect.separator != ";") or marked[decimal][0].count(decimal) > 1:
+                raise UsageError(
+                    f"'{marked[decimal][0]}' is ambiguous: the '{decimal}' may be a decimal mark or group thousands. "
+                    "Say which the decimal mark is, with --decimal comma or --decimal point."
+                )
+    other = "," if decimal == "." else "."
+    if marked[other] and not may_group(other) and decimal == ".":
+        raise UsageError(f"'{marked[other][0]}' has a decimal comma. Leave out --decimal, or give --decimal comma.")
+    return Dialect(layout.dialect.separator, decimal, other if may_group(other) else "")

@@ -136,6 +136,8 @@ def _axes(table: object) -> Axes:
 
 
 def _listed(written: object) -> list[Any]:
+    if isinstance(written, str) and "," in written:  # an option takes commas as a list, and a number as a decimal mark
+        raise UsageError(f"'{written}' is ambiguous. Write a list in square brackets, and decimals with a point.")
     return written if isinstance(written, list) else [written]
 
 

@@ -120,7 +120,7 @@ def _gain_through(session: Session, level: Level, rs: Network, frequency: float)
     wiring, amplitude = Wiring(drive="differential", series=rs), level.amplitude
     for share in OCTAVES:
         step = transfer.tone_step("through", wiring, share * frequency, amplitude, level.peak)
-        transfer.measure(session, replace(step, settle=step.settle + 0.5), 0.01, 4.0)
+        transfer.measure(session, replace(step, settle=step.settle + 0.5), 0.01, 12.0)
 
         def point(channel: str, tone: float = share * frequency) -> transfer.Transfer:
             return transfer.transfer(session.records, "through", channel, tone, series=str(rs))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from labbench.captures.findings import as_known
 from labbench.parameters import stored_parameters
 from labbench.runs import Outcome, Run
 from procedures import catalog
@@ -16,6 +17,8 @@ def analyze_task(run: Run, index: int, names: Sequence[str], failure: str | None
     records = Records((run.records[name] for name in names), run.header.bench)
     parameters = stored_parameters(procedure, task.parameters)
     findings = analyze_channels(procedure, records, parameters, run.header.channels, task.corner, failure)
+    if run.header.imported is not None and names:
+        findings = as_known(findings, run.records[names[0]].info, run.header.limits)
     outcome = Outcome(
         task=index,
         records=tuple(names),

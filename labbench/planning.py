@@ -26,6 +26,7 @@ from procedures import catalog
 from procedures.networks import CAPACITOR_KEYS
 from procedures.procedure import Procedure, Unsupported, options
 from procedures.records import Corner
+from procedures.results import Conditions
 from procedures.session import check_level
 
 DEFAULT_SOAK = 600.0  # seconds at a temperature that only a limit names
@@ -62,16 +63,29 @@ def plan(requests: Sequence[Request], bench: Bench, limits: Limits | None, chann
     planned = [variant for request in requests for variant in _compared(_resolved(request, bench), board)]
     if limits:
         check_limits(limits, {request.procedure.name for request in planned}, board)
-        for limit in limits.entries:
-            planned = _with_limit(planned, limit, board)
-        for limit in limits.entries:  # again, so that a sweep's points reach the variants that later limits added
-            planned = _with_limit(planned, limit, board)
+        resting = Corner(
+            modes={name: mode.default for name, mode in board.modes.items()}, offset=0.0, supply=board.supply
+        )
+        for limit in limits.entries * 2:  # twice, so that a sweep's points reach the variants that later limits add
+            planned = _with_limit(planned, limit, resting.at())
     for request in planned:
         try:
             check(request, bench, channels)
         except UsageError as error:
             raise type(error)(f"{request.origin}: {error}" if request.origin else str(error)) from None
     return in_bench_order(planned)
+
+
+def plan_imported(request: Request, limits: Limits | None) -> list[Request]:
+    """For a record that exists already: only what the analysis can choose afterwards follows the limits."""
+    planned = [request]
+    if limits:
+        check_limits(limits, [request.procedure.name], None)
+        free = {option.condition for option in options(request.parameters).values() if option.offline}
+        for limit in limits.entries * 2:
+            at = {key: value for key, value in limit.at.items() if key in free}
+            planned = _with_limit(planned, replace(limit, at=at), {})
+    return planned
 
 
 def rejudged(run: Run, limits: Limits | None) -> Run:
@@ -166,7 +180,8 @@ def _in_corner(request: Request, at: dict[str, Any]) -> Request:
     return dataclasses.replace(request, corner=replace(request.corner, modes=modes, **numbers))
 
 
-def _with_limit(planned: list[Request], limit: Limit, board: BoardSpec) -> list[Request]:
+def _with_limit(planned: list[Request], limit: Limit, defaults: Conditions) -> list[Request]:
+    """`defaults` is the corner that the board is in when none is asked for."""
     own = [request for request in planned if request.procedure.name == limit.procedure]
     if not own:
         return planned
@@ -174,8 +189,7 @@ def _with_limit(planned: list[Request], limit: Limit, board: BoardSpec) -> list[
     corner = {key: value for key, value in limit.at.items() if key not in conditions}
 
     # A key that a limit names is spelt out in every result of the procedure, so that limits can tell them apart.
-    defaults = {"offset": 0.0, "supply": board.supply} | {name: mode.default for name, mode in board.modes.items()}
-    spelt = {key: defaults[key] for key in corner if defaults.get(key) is not None}
+    spelt = {key: defaults[key] for key in corner if key in defaults}
     planned = [_in_corner(r, spelt | r.corner.at()) if r in own else r for r in planned]
 
     def in_corner(request: Request) -> bool:

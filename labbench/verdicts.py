@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from msgspec.structs import replace
+
 from labbench.limits import Limit, Limits
 from procedures.results import Result
 
@@ -57,6 +59,9 @@ def judge_result(result: Result, limits: Limits | None) -> Judged:
     matching = tuple(limit for limit in limits.entries if limit.matches(result)) if limits else ()
     if limits is None or not matching:
         return Judged(result, "unjudged")
+    if other := next((limit.unit for limit in matching if limit.unit not in ("", result.unit)), None):
+        reason = result.invalid or f"it is in {result.unit}, and its limit in {other}"
+        result = replace(result, value=None, uncertainty=None, bound=None, invalid=reason)
     low = max((limit.min for limit in matching if limit.min is not None), default=None)
     high = min((limit.max for limit in matching if limit.max is not None), default=None)
     return Judged(result, _decide(result, low, high, limits.rule == "guarded"), low, high, matching)

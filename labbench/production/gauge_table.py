@@ -1,11 +1,10 @@
 """Reads a gauge study from a table of part, appraiser, trial and value, as a spreadsheet saves it."""
 
-import csv
 import re
 from pathlib import Path
 
 from instruments.errors import UsageError
-from labbench.files.text import read_text
+from labbench.files.sheets import read_sheet
 
 HEADINGS = {
     "part": ("part", "parts", "serial", "sample"),
@@ -19,16 +18,13 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 def read_gauge_table(path: Path) -> list[tuple[str, str, float]]:
     """Part, appraiser and value of each reading."""
-    lines = read_text(path).split("\n")
-    start, separator, columns = _heading(lines, path)
+    sheet = read_sheet(path, lambda cells: _columns(cells).keys() >= {"part", "appraiser", "value"})
+    if sheet is None:
+        raise UsageError(f"{path} has no row of headings part, appraiser, trial and value. Add one above the readings.")
+    columns, width = _columns(sheet.headings), len(sheet.headings)
     rows = []
     seen: dict[tuple[str, ...], int] = {}
-    width = len(next(csv.reader([lines[start]], delimiter=separator)))
-    for number, cells in enumerate(
-        csv.reader(lines[start + 1 :], delimiter=separator, skipinitialspace=True), start + 2
-    ):
-        if not any(cell.strip() for cell in cells):
-            continue
+    for number, cells in sheet.rows.items():
         row = {name: cells[index].strip() if index < len(cells) else "" for name, index in columns.items()}
         if not all(row.values()) or any(cell.strip() for cell in cells[width:]):
             raise UsageError(
@@ -42,17 +38,9 @@ def read_gauge_table(path: Path) -> list[tuple[str, str, float]]:
     return [(part, appraiser, float(text.replace(",", "."))) for _, part, appraiser, text in rows]
 
 
-def _heading(lines: list[str], path: Path) -> tuple[int, str, dict[str, int]]:
-    for index, line in enumerate(lines[:50]):
-        for separator in ",;\t|":
-            cells = next(csv.reader([line[:4096]], delimiter=separator, skipinitialspace=True), [])
-            words = [re.split(r"[^a-z]+", cell.strip().lower())[0] for cell in cells]
-            found = {
-                name: words.index(w) for name, spellings in HEADINGS.items() for w in spellings[::-1] if w in words
-            }
-            if found.keys() >= {"part", "appraiser", "value"}:
-                return index, separator, found
-    raise UsageError(f"{path} has no row of headings part, appraiser, trial and value. Add one above the readings.")
+def _columns(headings: list[str]) -> dict[str, int]:
+    words = [re.split(r"[^a-z]+", heading.strip().lower())[0] for heading in headings]
+    return {name: words.index(word) for name, known in HEADINGS.items() for word in known[::-1] if word in words}
 
 
 def _check_numbers(texts: dict[int, str], path: Path) -> None:

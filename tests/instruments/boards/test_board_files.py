@@ -1,5 +1,6 @@
 """Boards that a file describes: the shipped example against its twin, and others against exact bytes."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -12,8 +13,9 @@ from instruments.clock import VirtualClock
 from instruments.connect import build_bench
 from instruments.errors import PassingFault, UsageError
 from instruments.roles import Request
-from labbench.files.benches import load_bench
+from labbench.files.benches import load_bench, parse_bench
 from labbench.stations import simulated_station
+from tests.support import ROOT
 
 
 def board_spec(text):
@@ -170,3 +172,9 @@ def test_the_missing_extra_gives_its_install_command(labbench, monkeypatch):
     outcome = labbench("run", "noise")
     assert outcome.code == 2
     assert 'pip install ".[brainflow]"' in outcome.err
+
+
+def test_the_board_file_in_the_manual_is_valid():
+    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "boards.md").read_text(encoding="utf-8"), re.S)
+    Path("my-board.toml").write_text(blocks[1], encoding="utf-8")
+    assert parse_bench(blocks[0], Path("bench.toml")).board.stream.frame.size(2) == 14

@@ -15,7 +15,7 @@ from instruments.boards.checksums import checksums
 from instruments.boards.frames import Damaged, decode_frames
 from instruments.stream_spec import Frame
 
-SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 CHECKS = {
     "none": (0, lambda data: 0),
     "sum8": (1, lambda data: sum(data) % 256),

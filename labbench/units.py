@@ -26,6 +26,7 @@ SPELLINGS: dict[str, dict[str, float]] = {
     "V/V": {"v/v": 1, "x": 1},
     "%": {"%": 0.01, "ppm": 1e-6},
 }
+LONGEST = 100  # characters
 UNPREFIXED = ("dB", "deg", "degC", "%", "bit")
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eE]([+-]?\d{1,3}))?\s*(.*)", re.ASCII)
 _INFIX = re.compile(r"(\d+)([pnumkKMGTR])(\d+)(.*)", re.ASCII)
@@ -38,7 +39,9 @@ def parse_quantity(text: object, unit: str) -> float:
         return _finite(text, text)
     if not isinstance(text, str):
         raise UsageError(f"{text!r} is not a number. Write one such as {_example(unit)}.")
-    if any(character in text for character in "\u00b2\u00b3\u00b9\u207b"):
+    if len(text) > LONGEST:
+        raise UsageError(f"'{text[:20]}...' is too long for a number. Write one such as {_example(unit)}.")
+    if any(character.isdigit() and not character.isdecimal() for character in text):  # NFKC would make 10^4 104
         raise UsageError(f"'{text}' has a superscript. Write the exponent as in 1e-3.")
     written = unicodedata.normalize("NFKC", text).strip()
     for symbol, plain in _SYMBOLS.items():
@@ -68,6 +71,10 @@ def _suffix(suffix: str, unit: str, text: str) -> tuple[int, float]:
                 continue
             if prefix == "m" and unit == "ohm":
                 raise UsageError(f"'{text}' is ambiguous: m is milli. Write Mohm for megohms, or a decimal of an ohm.")
+            if prefix == "M" and _highest_power(unit) < 2:
+                raise UsageError(f"'{text}' is ambiguous: M is mega. Write a small m for milli.")
+            if suffix == "mhz":
+                raise UsageError(f"'{text}' is ambiguous. Write mHz for millihertz, or MHz for megahertz.")
             return PREFIXES[prefix], spellings[rest]
     if unit == "F" and suffix == "f":
         return PREFIXES["f"], 1.0
@@ -117,5 +124,10 @@ def format_measured(value: float, uncertainty: float, unit: str, plus_minus: str
 def _prefix(value: float, unit: str) -> tuple[float, str]:
     if unit in (*UNPREFIXED, "", "V/V") or not value:
         return 1.0, ""
-    power = min(max(math.floor(math.log10(abs(value)) / 3), -5), 0 if unit == "s" else 4)
+    power = min(max(math.floor(math.log10(abs(value)) / 3), -5), _highest_power(unit))
     return 1000.0**power, "fpnum kMGT"[power + 5].strip()
+
+
+def _highest_power(unit: str) -> int:
+    """Of a thousand. Nobody means megavolts, so they are neither read nor written."""
+    return 0 if unit == "s" else 1 if unit[:1] in ("V", "A", "F") and unit != "V/V" else 4

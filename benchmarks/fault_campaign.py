@@ -99,12 +99,12 @@ def check(trial, faults, served, counts):
             yield "A BAD PART PASSED"
 
 
-def campaign(runs, seed=0, served=0.05, procedures=None):
-    """Returns the figures, and the problems."""
+def campaign(runs, seed=0, served=0.05, only=None):
+    """Returns the figures, and the problems. `only` is a Trial to use every time."""
     counts, problems = Counter(), []
     for number in range(runs):
         draw = random.Random(f"{seed}/{number}")
-        trial = draw_trial(draw, procedures)
+        trial = only or draw_trial(draw)
         if (flaw := FLAWS.get((trial.chip, trial.procedures[0]))) and draw.random() < 0.7:
             trial = dataclasses.replace(trial, limits=trial.chip, flaw=flaw if draw.random() < 0.55 else None)
         simulator, duration = trial.station().simulator, undisturbed(trial)[2]
@@ -118,6 +118,7 @@ def campaign(runs, seed=0, served=0.05, procedures=None):
         flawed = f" ({trial.flaw})" if trial.flaw else ""
         command = f"run {trial.procedures[0]} --sim {trial.chip}{flawed} --seed {trial.seed} --limits {trial.limits}"
         problems += [f"{command} {typed}\n    {problem}" for problem in found]
+        print(f"run {number + 1}, {len(problems)} problems", end="\r", file=sys.stderr)
     return dict(sorted(counts.items())), problems
 
 

@@ -134,11 +134,11 @@ def check_resume(trial, out, compared):
     yield from disagreements(found)
 
 
-def campaign(kills, seed=0, procedures=None):
-    """Returns the figures, and the problems."""
+def campaign(kills, seed=0, only=None):
+    """Returns the figures, and the problems. `only` is a Trial to use every time."""
     draw, counts, problems, compared = random.Random(seed), Counter(), [], []
     while counts["kills"] < kills:
-        trial = draw_trial(draw, procedures, most=2)
+        trial = only or draw_trial(draw, most=2)
         undisturbed(trial)
         with tempfile.TemporaryDirectory() as scratch:
             out, witness = Path(scratch, "out"), Path(scratch, "witness")

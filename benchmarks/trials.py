@@ -28,7 +28,8 @@ class Trial:
     chip: str
     procedures: tuple[str, ...]
     seed: int
-    limits: str
+    limits: str = "none"
+    parameters: tuple[tuple[str, str], ...] = ()
     flaw: tuple[str, float] | None = None  # a key of the amplifier, and the value that makes the part bad
 
     def spec(self):
@@ -39,15 +40,16 @@ class Trial:
         return simulated_station(self.spec(), self.seed)
 
     def run(self, station, out, watcher=None):
-        requests = [Request(found, parse_parameters(found, {})) for found in map(catalog.find, self.procedures)]
+        procedures = map(catalog.find, self.procedures)
+        requests = [Request(each, parse_parameters(each, dict(self.parameters))) for each in procedures]
         return run_on(station, "trial", requests, RunOptions(limits=self.limits, out=Path(out)), watcher)
 
 
-def draw_trial(draw: random.Random, procedures=None, most=1) -> Trial:
+def draw_trial(draw: random.Random, most=1) -> Trial:
     chip = draw.choice(sorted(PROCEDURES))
-    names = procedures or PROCEDURES[chip]
+    names = PROCEDURES[chip]
     first = draw.randrange(len(names))
-    return Trial(chip, names[first : first + draw.randint(1, most)], draw.randint(1, 3), "none")
+    return Trial(chip, names[first : first + draw.randint(1, most)], draw.randint(1, 3))
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Finishes an interrupted run, on the same bench, with the same part and the same limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from instruments.errors import UsageError
 from instruments.fixture import Operator
 from instruments.spec import BenchSpec
 from labbench.engine import Watcher, execute
+from labbench.hand_wiring import require_operator
 from labbench.jobs import choose_limits, now
 from labbench.limits import Limits
 from labbench.runs import Header, Progress, Run
@@ -37,7 +39,10 @@ class Expected:
 
 
 def resume(
-    path: Path, expected: Expected | None = None, watcher: Watcher | None = None, operator: Operator | None = None
+    path: Path,
+    expected: Expected | None = None,
+    watcher: Watcher | None = None,
+    operator_for: Callable[[BenchSpec, str], Operator | None] = lambda spec, channels: None,
 ) -> Run:
     """The run keeps its file's name. One that is complete comes back as it is."""
     expected = expected or Expected()
@@ -59,7 +64,9 @@ def resume(
 
     transcript = Transcript()
     transcript.exchanges = run.transcript
-    with HeldBench(station.build(transcript.log, operator)) as held:
+    bench = station.build(transcript.log, operator_for(station.spec, ",".join(header.channels)))
+    require_operator(bench, header.tasks[len(run.outcomes) :])
+    with HeldBench(bench) as held:
         held.make_safe().require()
         for role, identity in held.bench.identities().items():
             if (before := run.progress.identities.get(role, identity)) != identity:

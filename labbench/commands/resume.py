@@ -1,13 +1,12 @@
 """labbench resume RUN"""
 
-import contextlib
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from labbench.commands import _shared as shared
+from labbench.commands._attending import Attendant
 from labbench.commands._ending import conclude_measured
 
 
@@ -30,14 +29,10 @@ def resume(
     from labbench import resuming
     from labbench.jobs import now
 
-    started = now()
-    with contextlib.ExitStack() as stack:
-        watcher = None
-        if sys.stderr.isatty():
-            from labbench.output.progress import ProgressBar
-
-            watcher = stack.enter_context(ProgressBar())
-        finished = resuming.resume(run, resuming.Expected(bench, sim, seed, limits, serial, lot), watcher)
+    started, attendant = now(), Attendant()
+    expected = resuming.Expected(bench, sim, seed, limits, serial, lot)
+    with attendant.watching() as watcher:
+        finished = resuming.resume(run, expected, watcher, attendant.operator)
     if (finished.progress.finished or started) < started:
         typer.echo(f"{finished.path} was complete already. Nothing was measured.", err=True)
     conclude_measured(finished, as_json=as_json)

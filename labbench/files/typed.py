@@ -1,6 +1,7 @@
 """TOML to typed structs and back. The unit on each field says how its text is read."""
 
 import functools
+import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,9 @@ from labbench.units import format_quantity, parse_network, parse_quantity
 
 T = TypeVar("T")
 DEEPEST = 16
+# tomllib takes time and memory by the square of a dotted key's length, so the worst are refused unread.
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
+_ENDLESS_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{4 * DEEPEST}}}", re.MULTILINE)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -24,10 +28,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def parse_toml(text: str, origin: object) -> dict[str, Any]:
     try:
-        table = tomllib.loads(text)
+        table = None if _ENDLESS_KEY.search(text) else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise UsageError(f'{origin} is not valid TOML: {error}. Put values with units in quotes: "50 Hz".') from None
-    if _too_deep(table, DEEPEST):
+    if table is None or _too_deep(table, DEEPEST):
         raise UsageError(f"{origin} nests tables more than {DEEPEST} deep. Is it the right file?")
     return table
 

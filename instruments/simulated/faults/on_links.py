@@ -1,14 +1,16 @@
 """Faults between the host and a twin. They know bytes, not commands, so they fit every twin."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-from instruments.simulated.faults.kinds import Schedule
+from instruments.simulated.faults.kinds import Schedule, Strikes
 from instruments.simulated.wire import Port, Twin
 
 STALE_REPLY = b"+1.23456789E+00\n"
 SYSTEM_ERROR = (-310, "System error")
 LONGEST_PACKET = 512
+BETWEEN_STRIKES = 0.2  # seconds, in a stream, however often it is polled
 
 
 class FaultyTwin(Twin):
@@ -34,6 +36,7 @@ class _FaultyPort(Port):
         self._held = b""  # until the host speaks again
         self._released = b""
         self._packets_to_lose = 0
+        self._calm_until = -math.inf
         if self._strikes("stale"):
             self._released = STALE_REPLY
             if hasattr(twin, "report"):
@@ -86,8 +89,14 @@ class _FaultyPort(Port):
             data = data[:where] + noise + data[where:]
         return data
 
-    def _strikes(self, kind: str) -> Any:
-        return self._twin.schedule.strike(kind, self._twin.role)
+    def _strikes(self, kind: str) -> Strikes | None:
+        now, streaming = self._twin.clock.now(), self._port.due(1) is not None
+        if streaming and now < self._calm_until:
+            return None
+        struck = self._twin.schedule.strike(kind, self._twin.role)
+        if struck and streaming:
+            self._calm_until = now + BETWEEN_STRIKES
+        return struck
 
     def _require_link(self) -> None:
         if self._broken:

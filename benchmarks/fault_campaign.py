@@ -118,7 +118,7 @@ def campaign(runs, seed=0, served=0.05, only=None):
         flawed = f" ({trial.flaw})" if trial.flaw else ""
         command = f"run {trial.procedures[0]} --sim {trial.chip}{flawed} --seed {trial.seed} --limits {trial.limits}"
         problems += [f"{command} {typed}\n    {problem}" for problem in found]
-        print(f"run {number + 1}, {len(problems)} problems", end="\r", file=sys.stderr)
+        print(f"{number + 1}:", *problems[len(problems) - len(found) :] or ["right"], file=sys.stderr, flush=True)
     return dict(sorted(counts.items())), problems
 
 

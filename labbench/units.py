@@ -106,7 +106,7 @@ def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     """Reads back through `parse_quantity`."""
     if unit == "%":
         return f"{100 * value:.{digits}g} %"
-    if unit in (*UNPREFIXED, "", "V/V") or not value or (unit == "ohm" and abs(value) < 1):
+    if not _takes_prefix(unit) or not value or (unit == "ohm" and abs(value) < 1):
         return f"{value:.{digits}g} {unit}".strip()
     scale, prefix = _prefix(float(f"{value:.{digits}g}"), unit)
     return f"{value / scale:.{digits}g} {prefix}{unit}"
@@ -117,15 +117,19 @@ def format_measured(value: float, uncertainty: float, unit: str, plus_minus: str
     scale, prefix = (0.01, "") if unit == "%" else _prefix(max(abs(value), uncertainty), unit)
     if not uncertainty:
         return format_quantity(value, unit)
-    decimals = min(max(1 - math.floor(math.log10(uncertainty / scale)), 0), 7)
+    decimals = min(max(1 - math.floor(math.log10(uncertainty / scale)), 0), 10)
     return f"{value / scale:.{decimals}f} {plus_minus} {uncertainty / scale:.{decimals}f} {prefix}{unit}".strip()
 
 
 def _prefix(value: float, unit: str) -> tuple[float, str]:
-    if unit in (*UNPREFIXED, "", "V/V") or not value:
+    if not _takes_prefix(unit) or not value:
         return 1.0, ""
     power = min(max(math.floor(math.log10(abs(value)) / 3), -5), _highest_power(unit))
     return 1000.0**power, "fpnum kMGT"[power + 5].strip()
+
+
+def _takes_prefix(unit: str) -> bool:
+    return unit not in (*UNPREFIXED, "", "V/V") and not re.match(r"(cycles|samples|codes|units|g|m/s\S*)\b", unit)
 
 
 def _highest_power(unit: str) -> int:

@@ -230,4 +230,4 @@ def test_blocks_agree_with_pyvisa_and_a_cut_one_is_never_data(data, more):
 @given(st.text("#0123 -x\n", max_size=12))
 def test_any_header_gives_the_expected_length_or_an_error(text):
     with contextlib.suppress(ValueError):
-        assert len(replies.read_block(exactly(text.encode() + bytes(64)), expected=3)) == 3
+        assert len(replies.read_block(exactly(text.encode() + b"y" * 64), expected=3)) == 3

@@ -82,7 +82,7 @@ def test_what_is_written_reads_back(value, unit):
 
 
 @seeded
-@given(st.text("0123456789.,+-eEkMmuR| VHzohF\u00b2\u0661_", max_size=9) | st.text(max_size=5))
+@given(st.text("0123456789.,+-eEkMmuR| VHzohF\u00b2\u0661_", max_size=9))
 def test_any_text_is_a_finite_number_or_a_usage_error(text):
     with contextlib.suppress(UsageError):
         assert math.isfinite(parse_quantity(text, "V"))

@@ -82,7 +82,9 @@ def test_a_shorted_chip_stops_the_run_before_any_stimulus():
 def test_the_seed_decides_where_and_when(labbench):
     chip = write_toml("chip.toml", ANALOG)
     first, again, other = (
-        labbench(*QUICK, "--sim", chip, "--seed", seed, "--fault", "drop", "--fault", "short", "--json").json["warnings"]
+        labbench(*QUICK, "--sim", chip, "--seed", seed, "--fault", "drop", "--fault", "short", "--json").json[
+            "warnings"
+        ]
         for seed in (1, 1, 2)
     )
     assert first == again != other

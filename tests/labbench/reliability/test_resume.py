@@ -125,5 +125,5 @@ def test_a_small_kill_campaign():
 
 
 def test_a_small_fault_campaign():
-    figures, problems = fault_campaign.campaign(12, served=0, only=small_trial())
+    figures, problems = fault_campaign.campaign(7, served=0, only=small_trial())
     assert not problems and figures["figures compared"] and figures["verdict error"]

@@ -61,6 +61,8 @@ class Converter(Spec, frozen=True, kw_only=True):
     order: int = 1
     bandwidth: float | None = None  # of a first-order input stage
     noise_density: float = 0.0  # its own floor, where that is known and is not part of the chip
+    range: float = 0.0  # names the range that was used, where `high` does not
+    distortion: float = -200.0  # dB, the worst THD that it adds of its own
     on_chip: bool = False
     paired: bool = False  # each sample is the mean of two successive conversions
 

@@ -148,6 +148,8 @@ class Record:
         if len(samples) > 8 and samples.min() == samples.max():
             cause = "all zeros; is the chip powered and the channel on" if samples[0] == 0 else "stuck; is it railed"
             raise Unmeasurable(f"the channel is {cause}?")
+        if self.info.converter and not self.step.events and _sticks(samples, self.info.rate, self.info.converter.step):
+            raise Unmeasurable("the channel is stuck for part of the record; check its contacts and the supply")
         return samples
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -156,6 +158,18 @@ class Record:
             self._remembered[key] = compute()
         value: T = self._remembered[key]
         return value
+
+
+def _sticks(samples: Real, rate: float, code: float) -> bool:
+    """A quiet, coarse converter repeats codes honestly, but it does so throughout, and moves on by a single code."""
+    starts = np.concatenate(([0], np.flatnonzero(samples[1:] != samples[:-1]) + 1, [len(samples)]))
+    lengths = np.diff(starts)
+    run = int(np.argmax(lengths))
+    usual = (len(samples) - lengths[run]) / max(len(lengths) - 1, 1)
+    if lengths[run] <= max(0.05 * rate, 20 * usual):
+        return False
+    around = samples[max(starts[run] - 1, 0) : starts[run + 1] + 1]
+    return bool(np.abs(around - samples[starts[run]]).max() > 1.5 * code)
 
 
 class Records:

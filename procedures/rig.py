@@ -22,6 +22,7 @@ from procedures.thermal import reach_temperature
 
 FAST_SETTLING = "fast_settling"  # a board mode of this name, with a setting `on`, shortens the waits
 DISCHARGE_TIME = 0.5
+ROOM = 25.0
 
 
 class Rig:
@@ -66,6 +67,7 @@ class Rig:
         role = "board" if on_board and trace.converter.on_chip else "supply" if step.read == "supply" else "digitizer"
         gains = [bench.spec.board.modes[mode].settings[value].gain for mode, value in step.modes.items()]
         source = bench.current_source.accuracy if bench.current_source and current is not None else Accuracy()
+        span = trace.converter.range or trace.converter.high
         info = RecordInfo(
             name=name,
             step=step,
@@ -75,7 +77,7 @@ class Rig:
             converter=trace.converter,
             errors={
                 f"instrument: {role} gain": rectangular(accuracy.gain),
-                f"instrument: {role} range @{trace.converter.high:.3g}": rectangular(accuracy.linearity),
+                f"instrument: {role} range @{span:.3g}": rectangular(accuracy.linearity),
             },
             zero_error=rectangular(accuracy.floor if step.read == "supply" else accuracy.offset),
             clock=accuracy.clock,
@@ -86,16 +88,18 @@ class Rig:
             current=current,
             current_errors=(rectangular(source.gain), rectangular(source.floor)),
             supply=self._supply_read,
-            temperature=bench.chamber.temperature() if bench.chamber and step.temperature is not None else None,
+            temperature=bench.chamber.temperature() if bench.chamber else None,
             time=started,
         )
         return info, trace.samples
 
     def _prepare(self, step: Step) -> None:
-        if step.temperature is not None and step.temperature != self._temperature:
+        # A chamber may still be hot from the last run, so "no temperature" has to mean one.
+        temperature = ROOM if step.temperature is None and self._bench.chamber else step.temperature
+        if temperature is not None and temperature != self._temperature:
             self._silence()
-            reach_temperature(self._bench, step.temperature, step.soak)
-            self._temperature = step.temperature
+            reach_temperature(self._bench, temperature, step.soak)
+            self._temperature = temperature
         if not self._readiness.knows_rest and step.read == "board" and not step.wiring.bypass:
             self._set_up(step, replace(step.wiring, offset=0.0))
             self._readiness.learn_rest(step.output)

@@ -3,28 +3,38 @@
 Drive the inputs differentially, then both together with Rs in series with one, and divide the two gains.
 """
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.waveforms import Sine
 from instruments.wiring import SHORT, FixtureSpec, Network, Wiring
-from procedures import transfer
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, propagate
+from procedures import common_path
+from procedures.analysis.mismatch import Residue, fit_input, fixture_factor
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean
+from procedures.common_path import Seen, Sightings
 from procedures.level import DIFFERENTIAL, NO_TONE, Level, find_level
-from procedures.networks import network_conditions, series_values
+from procedures.networks import network_conditions, series_values, stray_capacitance, toleranced
 from procedures.procedure import Procedure, option
-from procedures.records import Records
-from procedures.results import Finding, Metric, Result
+from procedures.readings import SIDESTEP, clear_of_mains, near_mains, tones_for, transfer, transfers
+from procedures.records import Records, Step
+from procedures.results import Conditions, Finding, Metric, Result
 from procedures.session import Session, check_level
+from procedures.sweep import Manner, Sweep, sweep_step
+from procedures.transfer import check_frequencies, largest_gain
 
 RATIO = Metric("cmrr.ratio", "dB", "differential gain over common-mode gain", ("frequency", "rs", "cs"))
 DEFAULT_AMPLITUDE = 0.6
 DEFAULT_RS = (SHORT, Network(resistance=51e3), Network(resistance=800e3))
+LARGEST_INPUT_CAPACITANCE = 100e-12  # assumed where no series network shows it
+# The residue is nearly always small enough for hum to matter, and looking first would cost more than it saves.
+BESIDE_MAINS = Manner(aside=True, weight=lambda frequency: 1.0)
 
 
 @dataclass(frozen=True)
@@ -53,82 +63,196 @@ class Cmrr(Procedure[Parameters]):
         return dataclasses.replace(parameters, rs=parameters.rs or default)
 
     def check(self, bench: Bench, parameters: Parameters) -> None:
-        transfer.check_frequencies(bench, parameters.frequencies)
+        check_frequencies(bench, parameters.frequencies)
         check_level(bench.spec.board, (parameters.amplitude or 0.0) / 2)
 
     def wirings(self, bench: Bench, parameters: Parameters) -> list[Wiring]:
         return [DIFFERENTIAL, *(_common_mode(parameters, rs) for rs in parameters.rs or ())]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
+        points = {  # the largest network last, where its residue shows that the drive was there throughout
+            rs: [f for f in parameters.frequencies if session.wants(RATIO.name, **_conditions(f, rs))]
+            for rs in sorted(parameters.rs or (), key=lambda network: network.resistance)
+        }
+        frequencies = sorted({f for wanted in points.values() for f in wanted})
         level = find_level(session)
-        # The differential gain is taken wherever hum may push the common-mode tone, to save a rewiring.
-        for frequency in parameters.frequencies:
-            for tone in transfer.candidates(session.records, frequency):
-                step = transfer.tone_step("differential", DIFFERENTIAL, tone, level.amplitude, level.peak)
-                session.record(step)
-        for rs in parameters.rs or ():
-            for frequency in parameters.frequencies:
-                wiring = _common_mode(parameters, rs)
-                amplitude = _ranged_amplitude(session, level, wiring, frequency, parameters.amplitude)
-                step = transfer.tone_step("common", wiring, frequency, amplitude, level.peak)
-                transfer.measure(session, step, parameters.target / 2, parameters.duration)
+        step = sweep_step("differential", DIFFERENTIAL, level.amplitude, level.peak)
+        Sweep(session, step, frequencies, BESIDE_MAINS).refine(parameters.target / 6, parameters.duration / 4)
+        for rs, wanted in points.items():
+            if wanted:
+                _measure_residue(session, parameters, level, rs, wanted)
+        if frequencies:
+            _prove_path(session, parameters, level, frequencies)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
-        for rs in parameters.rs or ():
-            for frequency in parameters.frequencies:
-                yield _ratio(records, channel, frequency, rs)
+        seen = _sightings(records, parameters, channel)
+        for result, rs in _ratios(records, parameters, channel, seen):
+            cause = common_path.fault(seen, rs) if result.value is not None else None
+            if result.bound and not (common_path.is_driven(seen, rs) or common_path.reaches_socket(records)):
+                cause = common_path.NO_DRIVE
+            yield RATIO.invalid(cause, result.at) if cause else result
 
     def expected_time(self, parameters: Parameters) -> float:
-        return 3 + len(parameters.frequencies) * (2 + parameters.duration + 3 * len(parameters.rs or ()))
+        return 3 + len(parameters.frequencies) * (parameters.duration / 2 + len(parameters.rs or ()))
+
+
+def _measure_residue(
+    session: Session, parameters: Parameters, level: Level, rs: Network, frequencies: Sequence[float]
+) -> None:
+    def enough(frequency: float) -> bool:
+        records, point = session.records, dataclasses.replace(parameters, frequencies=(frequency,), rs=(rs,))
+        results = (
+            result
+            for channel in session.channels
+            for result, _ in _ratios(records, point, channel, _sightings(records, parameters, channel))
+            if not result.invalid
+        )
+        return session.screening and session.decided(results)
+
+    # The rest of the target is the differential gain's.
+    _common_sweep(session, parameters, level, rs, frequencies).refine(
+        0.47 * parameters.target, parameters.duration, enough
+    )
+
+
+def _common_sweep(
+    session: Session, parameters: Parameters, level: Level, rs: Network, frequencies: Sequence[float]
+) -> Sweep:
+    """A level that suits 100 dB saturates a 40 dB pair, so a small tone goes first to show the residue."""
+    wanted = parameters.amplitude or min(DEFAULT_AMPLITUDE, session.largest_amplitude)
+    path = session.attenuator_for([Sine(frequency=1.0, amplitude=wanted)])
+    smallest, largest = session.spans()[path]
+    output, wiring = level.amplitude * level.gain, replace(_common_mode(parameters, rs), attenuator=path)
+
+    def step(purpose: str, amplitude: float, peak: float) -> Step:
+        # One attenuator for all saves a rewiring, until the generator would be far down its range.
+        keep = amplitude >= (smallest if purpose == "ranging" else largest / 100)
+        return replace(sweep_step(purpose, wiring, amplitude, peak), fixed_attenuator=keep)
+
+    amplitude, peak = min(max(level.amplitude, min(smallest, 5 * level.amplitude)), wanted), level.peak
+    for _ in range(3):
+        tone = clear_of_mains(session.records, max(*frequencies, 7.0))
+        ranging = Sweep(session, step("ranging", amplitude, level.peak), [tone]).records[0]
+        if (gain := largest_gain(session, ranging)) is None:
+            break
+        most, before = max(gain.ceiling().value, 1e-30), amplitude
+        amplitude = max(min(float(f"{output / most:.2g}"), wanted), session.smallest_amplitude)
+        rest = max(
+            np.abs(np.nan_to_num(ranging.raw(channel), posinf=0, neginf=0)).max() for channel in session.channels
+        )
+        peak = min(level.peak, float(f"{2 * rest + 2 * most * amplitude:.2g}"))  # a scope's few bits need the range
+        if gain.value > 3 * gain.noise or amplitude > 0.8 * wanted or amplitude <= before:
+            break
+    for _ in range(4):  # the residue may be larger at another frequency
+        common = step("common", amplitude, peak)
+        sweep = Sweep(session, replace(common, tags=common.tags | {"level": amplitude}), frequencies, BESIDE_MAINS)
+        gains = [one.gain.value - 2 * one.gain.noise for f in frequencies for one in sweep.found(f)]
+        if (gains and max(gains) * amplitude < 1.5 * output) or amplitude / 4 < session.smallest_amplitude:
+            break
+        amplitude, peak = amplitude / 4, level.peak
+    return sweep
+
+
+def _prove_path(session: Session, parameters: Parameters, level: Level, frequencies: Sequence[float]) -> None:
+    """Only where the residues do not already show that the drive and each network were there."""
+
+    def sightings() -> list[Sightings]:
+        return [seen for channel in session.channels if (seen := _sightings(session.records, parameters, channel))]
+
+    def undriven() -> bool:
+        return any(not common_path.is_driven(seen, rs) for seen in sightings() for rs in seen if rs in asked)
+
+    def unproven(seen: Sightings, rs: Network) -> bool:
+        vouched = any(other.resistance > rs.resistance and common_path.shows(seen, other) for other in seen)
+        return not (common_path.shows(seen, rs) or vouched)
+
+    fixture, asked = session.bench.spec.fixture, parameters.rs or ()
+    witness, used = common_path.witness(fixture), {record.step.wiring.series for record in session.records}
+    doubts = any(unproven(seen, rs) for seen in sightings() for rs in seen)
+    if witness and witness not in used and (doubts or undriven() or parameters.rs_common != SHORT):
+        _common_sweep(session, parameters, level, witness, frequencies)
+    if undriven() and fixture.bypass and session.bench.digitizer:
+        session.record(common_path.socket_step(float(session.records.of("common")[-1].step.tags["level"])))
 
 
 def _common_mode(parameters: Parameters, rs: Network) -> Wiring:
     return Wiring(drive="common", series=rs, common=parameters.rs_common)
 
 
-def _ranged_amplitude(session: Session, level: Level, wiring: Wiring, frequency: float, asked: float | None) -> float:
-    """A level that suits 100 dB saturates a 40 dB pair, so a small tone goes first to show the residue."""
-    wanted = min(asked or DEFAULT_AMPLITUDE, asked or session.largest_amplitude)
-    small = min(level.amplitude, wanted)
-    tone = transfer.candidates(session.records, frequency)[-1]
-    step = transfer.tone_step("ranging", wiring, tone, small, level.peak)
-    for _ in range(3):
-        step = replace(step, duration=max(3 / tone, 0.25), stimulus=Sine(frequency=tone, amplitude=small))
-        gain = transfer.largest_gain(session, session.record(step))
-        fitting = float(f"{level.amplitude * level.gain / gain.ceiling().value:.2g}") if gain else small
-        if fitting >= wanted or gain is None or gain.value > transfer.RESOLVED * gain.noise:
-            break
-        small = fitting
-    return max(min(fitting, wanted), session.smallest_amplitude)
+def _conditions(frequency: float, rs: Network) -> Conditions:
+    return {"frequency": frequency} | network_conditions("rs", rs)
 
 
-def _ratio(records: Records, channel: str, frequency: float, rs: Network) -> Result:
-    at = {"frequency": frequency} | network_conditions("rs", rs)
-    try:
-        sides = transfer.transfers(records, "common", channel, point=frequency, series=str(rs))
-        references = [transfer.transfer(records, "differential", channel, side.frequency) for side in sides]
-        if not all(reference.resolved for reference in references):
-            raise Unmeasurable(NO_TONE)
-    except Unmeasurable as reason:
-        return RATIO.invalid(reason, at)
-    differential = mean([reference.gain for reference in references])
-    common = transfer.Transfer(frequency, mean([side.gain for side in sides]))
-    if not common.resolved:
-        return RATIO.measured((differential / common.gain.ceiling()).decibels(), at, "lower")
-    residue = common.gain / differential
+def _see(records: Records, channel: str, rs: Network, frequency: float) -> Seen:
+    levels = [record.step.tags["level"] for record in records.of("common", series=str(rs))]
+    tones = transfers(records, "common", channel, point=frequency, series=str(rs), level=levels[-1] if levels else 0.0)
+    references = [transfer(records, "differential", channel, tone.frequency) for tone in tones]
+    if not all(reference.resolved for reference in references):
+        raise Unmeasurable(NO_TONE)
+    pairs = list(zip(tones, references, strict=True))
+    return Seen(
+        mean([tone.gain / reference.gain for tone, reference in pairs]),
+        density=max(tone.density / reference.gain.value for tone, reference in pairs),
+        own_density=min(reference.density / reference.gain.value for reference in references),
+    )
+
+
+def _sightings(records: Records, parameters: Parameters, channel: str) -> Sightings:
+    seen: dict[Network, dict[float, Seen]] = {}
+    for rs in dict.fromkeys(record.step.wiring.series for record in records.of("common")):
+        for frequency in parameters.frequencies:
+            with contextlib.suppress(Unmeasurable):
+                one = _see(records, channel, rs, frequency)
+                seen.setdefault(rs, {})[frequency] = one
+    return seen
+
+
+def _ratios(
+    records: Records, parameters: Parameters, channel: str, seen: Sightings
+) -> Iterator[tuple[Result, Network]]:
     assert records.bench is not None
-    return RATIO.measured(-_with_fixture_errors(residue, records.bench.fixture, frequency, rs).decibels(), at)
+    fixture = records.bench.fixture
+    residues = {
+        (rs, f): Residue(f, one.residue, *series_values(fixture, rs), rs.capacitance, parameters.rs_common.impedance(f))
+        for rs in seen
+        for f, one in seen[rs].items()
+        if one.resolved
+    }
+    fitted = fit_input(list(residues.values()))
+    leak = min((one.size.value for one in residues.values()), default=0.0)
+    for rs in parameters.rs or ():
+        for frequency in parameters.frequencies:
+            at = _conditions(frequency, rs)
+            try:
+                one = seen.get(rs, {}).get(frequency) or _see(records, channel, rs, frequency)
+            except Unmeasurable as reason:
+                if tones_for(records, "common", frequency, series=str(rs)):  # screening skips some
+                    yield RATIO.invalid(reason, at), rs
+                continue
+            if not one.resolved:
+                yield RATIO.measured(-one.residue.ceiling().decibels(), at, "lower"), rs
+                continue
+            size = one.residue * fixture_factor(residues[rs, frequency], fitted, stray_capacitance(fixture))
+            size = size.plus("fixture: match of the common networks", _unmatched(fixture, parameters, seen, frequency))
+            doubts = {"model: single-ended drive": leak / 3}  # half of the differential drive is common mode
+            if near_mains(records, frequency):  # the mean of two sides misses a curve between them
+                doubts["model: beside the mains"] = (SIDESTEP / frequency) ** 2 / 16
+            yield RATIO.measured(-(size * Uncertain.relative(1.0, doubts)).decibels(), at), rs
 
 
-def _with_fixture_errors(residue: Uncertain, fixture: FixtureSpec, frequency: float, rs: Network) -> Uncertain:
-    if rs != SHORT:
-        # At worst the whole residue is the divider's, and so follows the network's impedance.
-        omega = 2 * math.pi * frequency
-        impedance = propagate(lambda r, c: r / math.hypot(1, omega * r * c), *series_values(fixture, rs))
-        residue = residue * (impedance / impedance.value)
-        residue = residue.plus("fixture: stray capacitance", omega * impedance.value * fixture.stray_capacitance / 1.7)
-    # The differential drive is single-ended, so half of it is common mode.
-    return residue.plus("model: single-ended drive", residue.value**2 / 4 * (rs == SHORT))
+def _unmatched(fixture: FixtureSpec, parameters: Parameters, seen: Sightings, frequency: float) -> float:
+    """The residue that the tolerance of --rs-common can make, from the input's admittance at its largest."""
+    if not parameters.rs_common.resistance:
+        return 0.0
+    admittances = [
+        (one := seen[rs][frequency].residue.ceiling().value) / max(1 - one, 0.1) / abs(rs.impedance(frequency))
+        for rs in seen
+        if rs != SHORT and frequency in seen[rs]
+    ]
+    omega, (r, c) = 2 * math.pi * frequency, toleranced(fixture.common, parameters.rs_common, "common")
+    impedance = abs(parameters.rs_common.impedance(frequency))
+    spread = impedance**2 * math.hypot(r.sigma / r.value**2, omega * c.sigma)
+    return math.sqrt(2) * spread * min(admittances, default=omega * LARGEST_INPUT_CAPACITANCE)
 
 
 PROCEDURE = Cmrr()

@@ -37,6 +37,8 @@ class Probe:
     clock: float
     clock_sigma: float
     peak: float
+    most_third: float  # what `third` may be, counting the noise
+    second: float
 
     @property
     def found(self) -> bool:
@@ -44,27 +46,37 @@ class Probe:
 
 
 def find_level(session: Session) -> Level:
-    amplitude = min(max(FIRST_AMPLITUDE, session.smallest_amplitude), session.largest_amplitude)
-    ceiling = min(LARGEST_AMPLITUDE, session.largest_amplitude)
-    cause, level = NO_TONE, None
-    for _ in range(8):
+    first = amplitude = min(max(FIRST_AMPLITUDE, session.smallest_amplitude), session.largest_amplitude)
+    highest = ceiling = min(LARGEST_AMPLITUDE, session.largest_amplitude)
+    cause, level, channels = NO_TONE, None, list(session.channels)
+    for _ in range(12):
         sine = Sine(frequency=FREQUENCY, amplitude=amplitude)
-        record = session.record(Step(purpose="level", wiring=DIFFERENTIAL, stimulus=sine, duration=0.8, rate=500.0))
-        probes, overdriven = [], False
-        for channel in session.channels:
+        step = Step(purpose="level", wiring=DIFFERENTIAL, stimulus=sine, duration=0.55, rate=500.0, settle=0.02)
+        record = session.record(step)
+        seen, overdriven = [], []
+        for channel in channels:
             try:
-                probes.append(_probe(record, channel))
+                probe = _probe(record, channel)
             except Unmeasurable as reason:
                 cause = str(reason)
-                overdriven |= record.clipped(channel)
-        seen = [probe for probe in probes if probe.found]
-        if overdriven or any(probe.third > CLIPPED for probe in seen):
+                overdriven += [channel] * record.clipped(channel)
+                continue
+            if probe.found and probe.third > CLIPPED:
+                overdriven.append(channel)
+            elif probe.found:
+                seen.append(probe)
+        if overdriven and seen and amplitude <= max(first / 16, session.smallest_amplitude):
+            # A smaller tone is no cure for these channels, and would only drown the others in noise.
+            channels = [channel for channel in channels if channel not in overdriven]
+            amplitude, ceiling = first, highest
+            continue
+        if overdriven:
             cause = "the output clips at any level; check the offset, the supply and the gain jumper"
             wanted = ceiling = amplitude / 4
         elif seen:
             gain = max(probe.output for probe in seen) / amplitude
             wanted = min(ceiling, 0.4 * _swing(session, record) / gain, *map(_best_amplitude, seen))
-            level = Level(amplitude, gain, 2 * max(probe.peak for probe in seen))
+            level = Level(amplitude, gain, float(f"{2 * max(probe.peak for probe in seen):.3g}"))
             if 0.6 < wanted / amplitude < 2:
                 return level
             ceiling = wanted if wanted < amplitude else ceiling
@@ -99,8 +111,10 @@ def _probe(record: Record, channel: str) -> Probe:
         assert stimulus is not None and isinstance(stimulus.waveform, Sine)
         frequency = stimulus.waveform.frequency
         tolerance = record.info.clock + stimulus.clock + 1e-4
-        tones = fit_tones(samples, record.info.rate, [frequency, 3 * frequency], clock_tolerance=tolerance)
-        (first, third), (noise, third_noise) = tones.amplitudes, tones.sigmas
+        tones = fit_tones(
+            samples, record.info.rate, [frequency, 2 * frequency, 3 * frequency], clock_tolerance=tolerance
+        )
+        (first, second, third), (noise, second_noise, third_noise) = tones.amplitudes.clip(1e-100), tones.sigmas
         return Probe(
             amplitude=stimulus.waveform.amplitude,
             output=2 * float(first),
@@ -109,6 +123,8 @@ def _probe(record: Record, channel: str) -> Probe:
             clock=tones.clock,
             clock_sigma=tones.clock_sigma,
             peak=float(np.abs(samples).max()),
+            most_third=float(max(third, third_noise) / first),
+            second=float(second / first) if second > 3 * second_noise else 0.0,
         )
 
     return record.remember(("probe", channel), fit)

@@ -4,6 +4,7 @@ from instruments.wiring import FixtureSpec, Network, NetworkPart, find
 from procedures.analysis.uncertain import Uncertain, rectangular
 from procedures.results import Conditions
 
+FOUR_KT = 4 * 1.380649e-23 * 290.0
 CAPACITOR_KEYS = {"rs": "cs", "load": "cp"}  # the key of `at` for the capacitor across each kind of resistor
 
 
@@ -35,3 +36,18 @@ def series_values(fixture: FixtureSpec, network: Network) -> tuple[Uncertain, Un
 
 def stray_capacitance(fixture: FixtureSpec) -> Uncertain:
     return Uncertain(fixture.stray_capacitance, {"fixture: stray capacitance": rectangular(fixture.stray_tolerance)})
+
+
+def plain_resistors(fixture: FixtureSpec) -> list[Network]:
+    resistors = [part.value for part in fixture.series if part.value.resistance and not part.value.capacitance]
+    return sorted(resistors, key=lambda network: network.resistance)
+
+
+def lacks_thermal_noise(network: Network, frequency: float, passed: float, added: float, own: float) -> bool:
+    """Whether a network is shown to be out of circuit by the noise that it does not add.
+
+    The input's noise density is `own` without it and `added` with it; `passed` is the least share that the divider
+    lets through. False where the chip's own noise would hide it.
+    """
+    thermal = FOUR_KT * network.impedance(frequency).real * passed**2
+    return thermal > 2 * own**2 and added**2 < own**2 + 0.2 * thermal

@@ -1,50 +1,53 @@
 """Finds the pass band and its corners. Other procedures divide by it to refer their figures to the input."""
 
-from procedures import transfer
+import contextlib
+from collections.abc import Iterable, Iterator
+
 from procedures.analysis.response import Response, fit_response
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
-from procedures.level import DIFFERENTIAL, FREQUENCY, Level, find_level
+from procedures.level import DIFFERENTIAL, NO_TONE, Level, find_level
+from procedures.readings import Transfer, clear_of_mains, in_notch, transfers
 from procedures.records import Records
 from procedures.session import Session
+from procedures.sweep import Sweep, sweep_step
+from procedures.transfer import highest_frequency
 
 PURPOSE = "response"
-DOWNWARD = (4.1, 1.3, 0.41, 0.13, 0.041)
-UPWARD = (41.0, 130.0, 410.0, 1300.0, 4100.0, 13000.0)
+# Multiples of 0.7 Hz, clear of the mains and of each other's products of the second and third order.
+MIDDLE = (1.4, 4.9, 13.3, 41.3, 128.1, 409.5)
+UPPER = (1300.0, 4100.0, 13000.0)
+NOISE = 0.002  # of each point
+DC_COUPLED = 0.03  # hertz: a chip whose corner is under this counts as having none
 
 
 def measure_passband(session: Session) -> Level:
-    """Walks away from the middle in both directions until the gain has dropped, then adds points at the low-pass."""
-    level = find_level(session)
-    highest = transfer.highest_frequency(session.bench)
-
-    def gain_at(frequency: float) -> float:
-        """Over the most that any frequency has given, for the channel that has dropped least."""
-        transfer.measure(session, transfer.tone_step(PURPOSE, DIFFERENTIAL, frequency, level.amplitude, level.peak))
-        shares = []
-        for channel in session.channels:
-            try:
-                most = max(point.gain.value for point in transfer.transfers(session.records, PURPOSE, channel))
-                shares.append(transfer.transfer(session.records, PURPOSE, channel, frequency).gain.value / most)
-            except (Unmeasurable, ZeroDivisionError):
-                continue
-        return max(shares, default=0.0)
-
-    gain_at(FREQUENCY)
-    for frequency in UPWARD:
-        if gain_at(_clear_of_mains(session, min(frequency, 0.9 * highest))) < 0.7 or frequency >= 0.9 * highest:
+    """Enough to refer a figure to the input and to size a wait. The steps are the same whoever asks, and so shared."""
+    level = survey(session)
+    for frequency in (0.41, 0.13):
+        if all(map(_knows_highpass, responses(session))):
             break
-    for frequency in DOWNWARD:
-        if gain_at(frequency) < 0.85:
-            break
-    for channel in session.channels:
-        try:
-            corner = passband(session.records, channel).lowpass()
-        except Unmeasurable:
-            continue
-        for factor in (0.55, 0.8, 1.1):
-            gain_at(_clear_of_mains(session, float(f"{min(factor * corner.frequency.value, 0.8 * highest):.2g}")))
-        break
+        measure_response(session, level, [frequency]).refine(NOISE, 2 / frequency)
     return level
+
+
+def survey(session: Session) -> Level:
+    """From 1.4 Hz up to where the gain has dropped."""
+    level = find_level(session)
+    top = clear_of_mains(session.records, 0.9 * highest_frequency(session.bench))
+    for tones in (MIDDLE, UPPER):
+        measure_response(session, level, {min(tone, top) for tone in tones}).refine(NOISE, 5.0)
+        brackets = [_lowpass_bracket(points) for points in _points_by_channel(session)]
+        if all(brackets) or top <= tones[-1]:
+            break
+    if session.wants("gain.lowpass") or not any(responses(session)):
+        for low, high in sorted(set(filter(None, brackets))):
+            between = {clear_of_mains(session.records, low * (high / low) ** (k / 5)) for k in range(1, 5)}
+            measure_response(session, level, between).refine(NOISE, 2.0)
+    return level
+
+
+def measure_response(session: Session, level: Level, frequencies: Iterable[float]) -> Sweep:
+    return Sweep(session, sweep_step(PURPOSE, DIFFERENTIAL, level.amplitude, level.peak), frequencies)
 
 
 def passband(records: Records, channel: str) -> Response:
@@ -54,13 +57,56 @@ def passband(records: Records, channel: str) -> Response:
         if stated is None:
             raise Unmeasurable("the gain is unknown: the bench has no generator, and the board states none")
         return Response.flat(Uncertain(stated))
-    points = [point for point in transfer.transfers(records, PURPOSE, channel) if point.resolved]
-    most = max((point.gain.value for point in points), default=0.0)
-    # Deep in the stop band a real chip leaves the model, and says nothing of the corners.
-    near = [point for point in points if point.gain.value > 0.1 * most]
-    points = near if len(near) >= 4 else points
-    return fit_response([point.frequency for point in points], [point.gain for point in points])
+
+    def fit() -> Response:
+        points = _points(records, channel)
+        most = max(point.gain.value for point in points)
+        # Deep in the stop band a real chip leaves the model, and says nothing of the corners.
+        resolved = [point for point in points if point.resolved]
+        near = [point for point in resolved if point.gain.value > 0.1 * most]
+        used = near if len(near) >= 5 else resolved
+        if not used:
+            raise Unmeasurable(NO_TONE)
+        response = fit_response([point.frequency for point in used], [point.gain for point in used])
+        for lost in (point for point in points if not point.resolved and point.frequency < response.highest):
+            if response.at(lost.frequency).value > max(20 * lost.gain.noise, 0.5 * most):
+                raise Unmeasurable(NO_TONE)
+        return response
+
+    names = tuple(record.info.name for record in records if record.step.purpose in ("level", PURPOSE, "hum"))
+    return records.of("level")[0].remember(("passband", channel, names), fit)
 
 
-def _clear_of_mains(session: Session, frequency: float) -> float:
-    return frequency - 5.0 if transfer.near_mains(session.records, frequency) else frequency
+def responses(session: Session) -> Iterator[Response]:
+    """So far, of each channel that works."""
+    for channel in session.channels:
+        with contextlib.suppress(Unmeasurable):
+            yield passband(session.records, channel)
+
+
+def _points(records: Records, channel: str) -> list[Transfer]:
+    """Away from the mains, where a board may have a notch."""
+    points = transfers(records, PURPOSE, channel)
+    return [point for point in points if not in_notch(records, point.frequency)]
+
+
+def _points_by_channel(session: Session) -> Iterator[list[Transfer]]:
+    for channel in session.channels:
+        with contextlib.suppress(Unmeasurable):
+            yield _points(session.records, channel)
+
+
+def _lowpass_bracket(points: list[Transfer]) -> tuple[float, float] | None:
+    """The neighbouring frequencies between which the gain falls by 3 dB."""
+    top = max(points, key=lambda point: point.gain.value)
+    for below, above in zip(points, points[1:], strict=False):
+        if above.frequency > top.frequency and above.gain.value < 0.72 * top.gain.value:
+            return below.frequency, above.frequency
+    return None
+
+
+def _knows_highpass(response: Response) -> bool:
+    corner = response.highpass()
+    if corner.is_bound:
+        return response.highest_hidden_corner() < DC_COUPLED
+    return corner.frequency.sigma < 0.05 * corner.frequency.value

@@ -23,6 +23,18 @@ class DividerFit:
     capacitance: Uncertain  # all that hangs on the node, the fixture's strays included
     misfit: float  # relative scatter of the ratios that their uncertainty does not explain
 
+    def slopes(self, frequency: float, series_r: float, series_c: float) -> tuple[float, float, float]:
+        """The share by which the ratio falls for a share more of admittance, of conductance and of capacitance."""
+        omega = 2 * math.pi * frequency
+        series = series_r / complex(1, omega * series_r * series_c)
+        g, b = series * self.conductance.value, series * 1j * omega * self.capacitance.value
+        by_g, by_c = (g / (1 + g + b)).real, (b / (1 + g + b)).real
+        return abs(by_g + by_c), abs(by_g), abs(by_c)
+
+    def ratio(self, point: DividerPoint) -> float:
+        series = (point.resistance.value, point.capacitance.value)
+        return divider_ratio(point.frequency, *series, self.conductance.value, self.capacitance.value)
+
 
 def divider_ratio(frequency: float, series_r: float, series_c: float, conductance: float, capacitance: float) -> float:
     omega = 2 * math.pi * frequency

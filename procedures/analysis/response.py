@@ -1,21 +1,22 @@
 """A frequency response from a few measured gains.
 
-For a first-order high-pass and any all-pole low-pass, 1/|H|^2 is a polynomial in f^2 plus a term in 1/f^2, so the fit
-is linear. Its constant term gives the pass-band gain that the corners are 3 dB under.
+For a high-pass of up to two poles and any all-pole low-pass, 1/|H|^2 is a sum of powers of f^2, so the fit is linear.
+Its constant term gives the pass-band gain that the corners are 3 dB under.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from procedures.analysis.tones import Real
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, weighted_sum
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, weighted_sum
 
-HIGHEST_ORDER = 6
+HIGHEST_ORDER = 8
 FLATNESS = 1e-4  # no gain is trusted beyond this
-REACH = 10.0  # a corner is extrapolated at most this many times past the last frequency measured
+REACH = 30.0  # a corner is extrapolated at most this many times past the last frequency measured
 
 
 @dataclass(frozen=True)
@@ -26,90 +27,119 @@ class Corner:
 
 @dataclass(frozen=True)
 class Response:
-    coefficients: tuple[Uncertain, ...]  # of f^-2, 1, f^2, f^4 ...
+    coefficients: dict[int, Uncertain]  # of 1/|H|^2, by the power of f^2
     lowest: float
     highest: float
     misfit: float = 0.0  # relative scatter of the gains that their noise does not explain
 
     @staticmethod
     def flat(gain: Uncertain) -> "Response":
-        return Response((Uncertain(0.0), gain**-2), 0.0, math.inf)
+        return Response({0: gain**-2}, 0.0, math.inf)
 
     @property
     def midband(self) -> Uncertain:
-        return self.coefficients[1] ** -0.5
+        return self.coefficients[0] ** -0.5
 
     def at(self, frequency: float) -> Uncertain:
-        total = weighted_sum(self.coefficients, frequency ** (2.0 * np.arange(-1, len(self.coefficients) - 1)))
+        total = self._inverse(frequency)
         return total**-0.5 if total.value > 0 else self.midband
 
     def shape(self, frequency: Real) -> Real:
         """Gain over the mid-band gain. Past the measured range it never rises."""
-        inverse = _inverse_shape([c.value for c in self.coefficients], frequency)
-        edges = _inverse_shape([c.value for c in self.coefficients], np.clip(frequency, self.lowest, self.highest))
-        return np.asarray(np.maximum(inverse, edges).clip(1e-3) ** -0.5)
+        edges = self._inverse_shape(np.clip(frequency, self.lowest, self.highest))
+        return np.asarray(np.maximum(self._inverse_shape(frequency), edges).clip(1e-3) ** -0.5)
 
     def highpass(self) -> Corner:
-        return self._corner(self.lowest, self.lowest / REACH)
+        return self._corners[0]
 
     def lowpass(self) -> Corner:
-        return self._corner(self.highest, self.highest * REACH)
+        return self._corners[1]
 
-    def _corner(self, edge: float, farthest: float) -> Corner:
+    def highest_hidden_corner(self, order: int = 1) -> float:
+        """Of a high-pass of this order that the gain at the lowest frequency would not have shown."""
+        if not self.lowest:
+            return 0.0
+        droop = self._droop(self.lowest)
+        return float(self.lowest * min(max(droop.value, 0.0) + droop.expanded, 1.0) ** (0.5 / order))
+
+    @cached_property
+    def _corners(self) -> tuple[Corner, Corner]:
+        if not self.lowest:
+            return Corner(Uncertain(0.0), is_bound=True), Corner(Uncertain(math.inf), is_bound=True)
+        droop = self._droop(self.lowest)
+        low = self._half_power(self.lowest / REACH) if droop.value > min(5 * droop.sigma, 0.4) else None
+        high = self._half_power(self.highest * REACH) if self._droop(self.highest).value > 0.7 else None
+        return (
+            Corner(low or Uncertain(self.highest_hidden_corner(order=2)), is_bound=low is None),
+            Corner(high or Uncertain(self.highest), is_bound=high is None),
+        )
+
+    def _half_power(self, farthest: float) -> Uncertain | None:
         span = np.geomspace(self.lowest, self.highest, 60)
-        grid = np.geomspace(span[np.argmax(self.shape(span))], farthest, 600)
+        grid = np.geomspace(span[np.argmax(self.shape(span))], farthest, 1500)
+        inverse = np.maximum.accumulate(self._inverse_shape(grid).clip(1e-3))
+        if not inverse[0] < 2 < inverse[-1]:
+            return None
+        corner = math.exp(np.interp(math.log(2), np.log(inverse), np.log(grid)))
+        below, above = self._inverse_shape(corner * np.array([0.999, 1.001]))
+        return Uncertain(corner, (self._droop(corner) * float(0.002 * corner / (below - above))).parts)
 
-        def half_power(*coefficients: float) -> float:
-            inverse = np.maximum.accumulate(_inverse_shape(coefficients, grid).clip(1e-3))
-            return math.exp(np.interp(math.log(2), np.log(inverse), np.log(grid)))
+    def _droop(self, frequency: float) -> Uncertain:
+        return self._inverse(frequency) / self.coefficients[0] - 1
 
-        droop = (self.midband / self.at(edge)) ** 2 - 1
-        corner = propagate(half_power, *self.coefficients)
-        reached = droop.value > 0.4 or (edge == self.lowest and droop.value > max(10 * droop.sigma, REACH**-2 * 1.5))
-        if reached and not math.isclose(corner.value, farthest):
-            return Corner(corner, is_bound=False)
-        if edge == self.lowest:  # a first-order slope is the gentlest, and so the nearest that it can be
-            return Corner(Uncertain(edge * math.sqrt(min(max(droop.value + 2 * droop.sigma, REACH**-2), 1))), True)
-        return Corner(Uncertain(edge), is_bound=True)
+    def _inverse(self, frequency: float) -> Uncertain:
+        return weighted_sum(self.coefficients.values(), [frequency ** (2.0 * power) for power in self.coefficients])
 
-
-def _inverse_shape(coefficients: Sequence[float], frequency: Real) -> Real:
-    square = frequency**2
-    return np.asarray(np.polynomial.polynomial.polyval(square, coefficients) / square / coefficients[1])
+    def _inverse_shape(self, frequency: Real) -> Real:
+        total = sum(c.value * np.asarray(frequency, float) ** (2 * power) for power, c in self.coefficients.items())
+        return np.asarray(total / self.coefficients[0].value)
 
 
 def fit_response(frequencies: Sequence[float], gains: Sequence[Uncertain]) -> Response:
-    """With the lowest order that fits. What misfit remains is added to the uncertainty."""
+    """With the fewest terms that fit. What misfit remains is added to the uncertainty."""
     if len(set(frequencies)) < 4:
         raise Unmeasurable("the gain was seen at too few frequencies to find the pass band")
     inverse = [gain**-2 for gain in gains]
     values = np.array([y.value for y in inverse])
-    scatter = np.array([math.hypot(y.noise, 2 * FLATNESS * y.value, _compression(y)) for y in inverse])
+    covariance = _relative_covariance(inverse) + (2 * FLATNESS) ** 2 * np.eye(len(values))
+    variances, axes = np.linalg.eigh(covariance)
     candidates = []
-    for order in range(1, min(HIGHEST_ORDER, len(set(frequencies)) - 3) + 1):
-        design = np.array(frequencies)[:, None] ** (2.0 * np.arange(-1, order + 1))
-        misfit = 0.0
+    for powers in _models(len(set(frequencies)) - 1):
+        design = np.array(frequencies)[:, None] ** (2.0 * np.array(powers)) / values[:, None]
+        norms, freedom, misfit = np.linalg.norm(design, axis=0), len(values) - len(powers), 0.0
         for _ in range(8):
-            sigmas = np.hypot(scatter, 2 * misfit * values)
-            norms = np.linalg.norm(design / sigmas[:, None], axis=0)
-            solver = np.linalg.pinv(design / sigmas[:, None] / norms) / norms[:, None] / sigmas
-            chi = math.sqrt(np.sum(((values - design @ (solver @ values)) / sigmas) ** 2) / (len(values) - order - 2))
-            if chi < (1.1 if misfit else 1.7):
+            whiten = axes.T / np.sqrt(variances + 4 * misfit**2)[:, None]
+            solver = np.linalg.pinv(whiten @ design / norms) @ whiten / norms[:, None]
+            chi = float(np.linalg.norm(whiten @ (1 - design @ solver.sum(axis=1)))) / math.sqrt(freedom)
+            if chi < (1.1 if misfit else 1 + 2 / math.sqrt(freedom)):  # noise alone goes further once in 200 fits
                 break
-            misfit = max(misfit * chi, float(np.min(scatter / values)) / 2 * chi)
-        if solver[1] @ values > 0:
-            candidates.append((misfit * 1.5**order, order, misfit, solver))
+            misfit = max(misfit, math.sqrt(float(np.median(variances))) / 2) * chi
+        if solver[powers.index(0)].sum() > 0:
+            candidates.append((misfit * 1.5 ** len(powers), powers, misfit, solver / values))
             if not misfit:
                 break
     if not candidates:
         raise Unmeasurable("the response has no flat pass band")
-    _, _, misfit, solver = min(candidates, key=lambda candidate: candidate[:2])
+    _, powers, misfit, solver = min(candidates, key=lambda candidate: candidate[0])
     inverse = [
         y.plus(f"model: response misfit @{index}", 2 * math.hypot(misfit, FLATNESS) * y.value)
         for index, y in enumerate(inverse)
     ]
-    return Response(tuple(weighted_sum(inverse, row) for row in solver), min(frequencies), max(frequencies), misfit)
+    coefficients = {power: weighted_sum(inverse, row) for power, row in zip(powers, solver, strict=True)}
+    return Response(coefficients, min(frequencies), max(frequencies), misfit)
 
 
-def _compression(quantity: Uncertain) -> float:
-    return quantity.parts.get("model: compression", 0.0) / 2
+def _models(most_terms: int) -> Iterator[tuple[int, ...]]:
+    """Fewest terms first. A Butterworth low-pass of any order needs only its highest power."""
+    lowpasses = [tuple(range(1, order + 1)) for order in range(1, HIGHEST_ORDER + 1)]
+    lowpasses += [(1, order) for order in range(3, HIGHEST_ORDER + 1)]
+    models = [(*highpass, 0, *lowpass) for highpass in ((-1,), (-2, -1)) for lowpass in lowpasses]
+    return (powers for powers in sorted(models, key=len) if len(powers) <= most_terms)
+
+
+def _relative_covariance(quantities: Sequence[Uncertain]) -> Real:
+    """Without what they all share, which moves the level and not the shape."""
+    sources = sorted({source for quantity in quantities for source in quantity.parts})
+    parts = np.array([[q.parts.get(source, 0.0) / q.value for source in sources] for q in quantities])
+    parts = parts - np.median(parts, axis=0) if sources else parts
+    return np.asarray(parts @ parts.T)

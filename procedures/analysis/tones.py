@@ -1,7 +1,7 @@
 """Least-squares fit of tones to a record that is neither coherent nor quiet (IEEE 1241's sine fit, extended).
 
-The model is the tones, a polynomial baseline, and any strong foreign lines such as mains hum. One factor scales all
-the tones' frequencies, since they come from one generator and are sampled by another clock.
+The model is the tones, a polynomial baseline, the settling transient, and foreign lines such as mains hum. One factor
+scales all the tones' frequencies, since they come from one generator and are sampled by another clock.
 """
 
 import math
@@ -11,14 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from procedures.analysis.transient import transient_terms
 from procedures.analysis.uncertain import Unmeasurable
 
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
+Lines = dict[float, int]  # the terms of each foreign line's envelope, by its cycles a sample
 
 LINE_THRESHOLD = 25.0  # power over the local floor
 MOST_LINES = 4
 NOISE_BINS = 24  # on each side of a tone
+FLICKER_CORNERS = np.array([0.0, 1.0, 3.0, 10.0, 30.0, 1000.0])  # bins
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class ToneFit:
     residual: Real  # with tones, baseline and foreign lines removed
     foreign: Real  # the foreign lines' waveform
     lines: tuple[float, ...]  # and their frequencies
+    densities: Real  # of the noise near each tone, a root hertz
+    products: Complex  # with `drive`: the phasors that the signal's square and its cube would add, a row for each
 
     @property
     def amplitudes(self) -> Real:
@@ -45,41 +50,56 @@ def fit_tones(
     clock_tolerance: float = 0.0,
     degree: int = 4,
     bounded: bool = True,
+    transient: bool = False,
+    mains: Sequence[float] = (),
+    drive: Sequence[float] = (),
 ) -> ToneFit:
     """With a `clock_tolerance`, the clock factor is searched for within it and refined; without, it is taken as is.
 
-    The refinement stays near that tolerance unless `bounded` is false.
+    The refinement stays near that tolerance unless `bounded` is false. `transient` adds a decay from the record's
+    start. Lines at `mains` are fitted even where they are too near a tone to be found. `drive` holds the amplitudes
+    at which the tones of a multisine went in.
     """
     count = len(samples)
     nominal = np.asarray(frequencies, float) / rate  # cycles a sample from here on
     if count < 2 * (2 * len(nominal) + degree + 2):
         raise Unmeasurable(f"{count} samples are too few to fit; record for longer")
     centred = samples - samples.mean()
-    baseline = np.asarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree).T, float)
+    baseline = _polynomials(count, degree + 1)
     if clock_tolerance * nominal.max() * count > 0.1:
         clock = _search_clock(centred, nominal, clock, clock_tolerance)
-    lines: list[float] = []
+    first_free = degree // 2 + 1 + transient  # the bins below are emptied by the baseline
+    lines = _mains_lines(np.array(mains) * clock / rate, folded(nominal * clock), count, rate, first_free)
+    if transient:
+        carriers = _rotations(nominal * clock, count, 0.0)
+        others = np.vstack((carriers.real, carriers.imag, baseline, *_line_rows(lines, count)))
+        baseline = np.vstack((baseline, transient_terms(centred, others)))
+    most_lines = len(lines) + MOST_LINES
     while True:
         fit = _Fit(centred, nominal, baseline, lines, clock, clock_tolerance if bounded else 0.5)
         power = periodogram(fit.residual)
-        taken = np.concatenate((folded(nominal * fit.clock), lines)) * count
-        line = _strongest_line(power, taken, degree) if len(lines) < MOST_LINES else None
+        positions = folded(nominal * fit.clock) * count
+        taken = np.concatenate((positions, *(f * count + np.arange(1 - n / 2, n / 2 - 0.9) for f, n in lines.items())))
+        line = _strongest_line(power, taken, degree) if len(lines) < most_lines else None
         if line is None:
             break
-        lines.append(line / count)
+        lines[line / count] = 3 if line > 200 else 2
         clock = fit.clock
 
     # A sample's variance, if the noise everywhere were what it is near each tone.
-    variances = np.array([_floor_near(power, position, taken, degree) for position in taken[: len(nominal)]])
+    gains = np.abs(fit.phasors) / drive if len(drive) > 1 else np.ones(len(nominal))
+    variances = _floors_near(power, positions, taken, first_free, gains)
     strongest = int(np.argmax(np.abs(fit.phasors)))
     return ToneFit(
         clock=fit.clock,
         clock_sigma=math.sqrt(fit.clock_leverage * variances[strongest]),
         phasors=fit.phasors,
-        sigmas=np.sqrt(fit.leverage * variances),
+        sigmas=np.sqrt(fit.leverage(variances) * variances),
         residual=fit.residual,
         foreign=fit.foreign,
         lines=tuple(line * rate for line in lines),
+        densities=np.sqrt(2 * variances / rate),
+        products=fit.products() if len(drive) > 1 else np.zeros((2, len(nominal)), complex),
     )
 
 
@@ -108,14 +128,11 @@ def peak_position(power: Real, index: int) -> float:
 
 class _Fit:
     def __init__(
-        self, samples: Real, nominal: Real, baseline: Real, lines: list[float], clock: float, tolerance: float
+        self, samples: Real, nominal: Real, baseline: Real, lines: Lines, clock: float, tolerance: float
     ) -> None:
         count, tones = len(samples), len(nominal)
         offsets = np.arange(count) - (count - 1) / 2
-        # Each foreign line gets a slowly varying envelope, which takes up its wander and its error of frequency.
-        envelope = baseline[: 3 if count * min(lines, default=0) > 200 else 2]
-        carriers = _rotations(np.array(lines), count, offsets[0])
-        foreign = [part * shape for carrier in carriers for part in (carrier.real, carrier.imag) for shape in envelope]
+        foreign = _line_rows(lines, count)
         rows = np.empty((2 * tones + len(baseline) + len(foreign) + 1, count))
         rows[2 * tones : -1] = [*baseline, *foreign]
         start, step = clock, 0.0
@@ -136,12 +153,52 @@ class _Fit:
             step = 0.0
         self.clock = clock + step
         self.phasors: Complex = weights[:tones] - 1j * weights[tones : 2 * tones]
-        diagonal = np.diag(inverse)
-        self.leverage: Real = (diagonal[:tones] + diagonal[tones : 2 * tones]) / 2
-        self.clock_leverage = float(diagonal[-1]) if len(weights) == len(rows) else 0.0
+        self._rows, self._weights, self._inverse = rows[: len(weights)], weights, inverse
+        self.clock_leverage = float(inverse[-1, -1]) if len(weights) == len(rows) else 0.0
         self.residual: Real = samples - weights @ rows[: len(weights)]
         first = 2 * tones + len(baseline)
         self.foreign: Real = weights[first : len(rows) - 1] @ rows[first:-1]
+
+    def leverage(self, variances: Real) -> Real:
+        """The variance of each amplitude for unit noise: along its phasor, if that stands clear of the noise."""
+        cosines, sines = np.arange(len(variances)), np.arange(len(variances)) + len(variances)
+        xx, yy, xy = self._inverse[cosines, cosines], self._inverse[sines, sines], self._inverse[cosines, sines]
+        x, y, blur = self.phasors.real, -self.phasors.imag, 2 * (xx + yy) * variances + 1e-200
+        return np.asarray((xx * (x * x + blur) + yy * (y * y + blur) + 2 * xy * x * y) / (x * x + y * y + 2 * blur))
+
+    def products(self) -> Complex:
+        tones = len(self.phasors)
+        signal = self._weights[: 2 * tones] @ self._rows[: 2 * tones]
+        weights = np.stack((signal * signal, signal * signal * signal)) @ self._rows.T @ self._inverse
+        return np.asarray(weights[:, :tones] - 1j * weights[:, tones : 2 * tones])
+
+
+def _polynomials(count: int, terms: int) -> Real:
+    return np.asarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), terms - 1).T, float)
+
+
+def _line_rows(lines: Lines, count: int) -> list[Real]:
+    """Each foreign line gets a slowly varying envelope, which takes up its wander and its error of frequency."""
+    if not lines:
+        return []
+    envelope = _polynomials(count, max(lines.values()))
+    carriers = _rotations(np.array(list(lines)), count, 0.0)
+    return [
+        part * shape
+        for carrier, terms in zip(carriers, lines.values(), strict=True)
+        for part in (carrier.real, carrier.imag)
+        for shape in envelope[:terms]
+    ]
+
+
+def _mains_lines(mains: Real, tones: Real, count: int, rate: float, first_free: int) -> Lines:
+    """The longer the record, the more the mains wanders in it. An envelope must not reach a tone."""
+    lines = {}
+    for line in folded(mains):
+        room = min(np.abs(tones - line).min(), 0.5 - line) * count
+        if room > 1.5 and line * count > first_free + 2:
+            lines[float(line)] = min(2 + int(count / rate / 3), max(int(room), 2), 8)
+    return lines
 
 
 def _rotations(cycles_per_sample: Real, count: int, first: float) -> Complex:
@@ -191,12 +248,31 @@ def _strongest_line(power: Real, taken: Real, degree: int) -> float | None:
     return None
 
 
-def _floor_near(power: Real, position: float, taken: Real, degree: int) -> float:
+def _floors_near(power: Real, positions: Real, taken: Real, first_free: int, gains: Real) -> Real:
     """The fit has emptied the bins at the tones and at the baseline, so those are left out."""
-    reach = min(max(position - degree / 2, 6), NOISE_BINS)  # narrow at low frequency, where noise is seldom white
-    bins = np.arange(max(math.ceil(position - reach), degree // 2 + 1), min(math.ceil(position + reach), len(power)))
-    clear = bins[np.abs(bins[:, None] - taken).min(axis=1) >= 1.2]
-    if len(clear) < 4:
-        clear = np.arange(len(power))[max(round(position) - NOISE_BINS, 0) : round(position) + 2 * NOISE_BINS]
-    # So few bins give a rough estimate; this widens it as Student's t would.
-    return float(power[clear].mean()) * (1 + 2.5 / len(clear))
+    free = np.ones(len(power), bool)
+    free[:first_free] = False
+    for position in taken:
+        free[max(math.ceil(position - 1.2), 0) : math.floor(position + 1.2) + 1] = False
+    bins = np.flatnonzero(free) if free.sum() >= 4 else np.arange(1, len(power))
+    order = np.argsort(positions)
+    floors = np.empty(len(positions))
+    for index, position in enumerate(positions):
+        middle = int(np.searchsorted(bins, position))
+        near = bins[max(middle - NOISE_BINS, 0) : middle + NOISE_BINS]
+        floor = float(power[near].mean())
+        if middle < NOISE_BINS / 2 and floor and gains.all():
+            # The free bins lie mostly above so low a tone. Noise enters ahead of the filters, and there rises as 1/f.
+            passed = np.interp(near, positions[order], gains[order]) ** 2
+            floor = max(floor, gains[index] ** 2 * _with_flicker(power[near] / passed, near, max(position, 0.5)))
+        floors[index] = floor * (1 + 2.5 / len(near))  # so few bins give a rough estimate; widened as Student's t is
+    return floors
+
+
+def _with_flicker(power: Real, bins: NDArray[np.intp], position: float) -> float:
+    """The level at `position` of white plus 1/f noise, averaged over the corners by their likelihood."""
+    shapes = 1 + FLICKER_CORNERS[:, None] / bins
+    levels = (power / shapes).mean(axis=1)
+    # The window makes neighbouring bins alike, so only half of them count.
+    score = -np.log(levels[:, None] * shapes).sum(axis=1) / 2
+    return float(np.average(levels * (1 + FLICKER_CORNERS / position), weights=np.exp(score - score.max())))

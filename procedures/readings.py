@@ -1,0 +1,243 @@
+"""From records of tones to the gain at each, with its budget."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.waveforms import Multisine, Sine, Waveform
+from procedures.analysis.tones import ToneFit, fit_tones
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, weighted_sum
+from procedures.level import Probe, best_probe
+from procedures.records import Record, Records
+
+SIDESTEP = 4.0  # hertz to each side of a tone that is near a mains line
+SNAP = 0.002  # how far a tone may move to fall on a multisine's grid
+RESOLVED = 4.0  # amplitude over its noise; anything weaker is only bounded
+USABLE_BAND = 0.45  # of the sample rate
+CLIPS = 0.02  # third harmonic over fundamental
+FEW_CYCLES = 12  # with more, a polynomial follows the transient well enough
+COMPRESSION = "model: compression"
+UNSTEADY = "the tone changed while it was measured; look for a loose cable or relay"
+
+
+@dataclass(frozen=True)
+class Transfer:
+    frequency: float
+    gain: Uncertain
+    density: float = 0.0  # of the output's noise at that frequency
+
+    @property
+    def resolved(self) -> bool:
+        return self.gain.value > RESOLVED * self.gain.noise
+
+
+def transfers(records: Records, purpose: str, channel: str, **tags: float | str) -> list[Transfer]:
+    """One for each frequency driven or, with a tag `point`, for each that stands for that one."""
+    point = tags.pop("point", None)
+    wanted = tones_for(records, purpose, None if point is None else float(point), **tags)
+    if not wanted:
+        raise Unmeasurable("this point was not recorded")
+    return combined(records, records.of(purpose, **tags), channel, wanted)
+
+
+def tones_for(records: Records, purpose: str, point: float | None, **tags: float | str) -> list[float]:
+    """The tones that stand for a frequency, or with None for any. Those beside the mains replace the one on it."""
+    chosen = records.of(purpose, **tags)
+    driven = sorted({tone for record in chosen for tone in driven_in(record)})
+    aside = {tone for record in chosen if "aside" in record.step.tags for tone in driven_in(record)}
+
+    def stepped_aside(frequency: float) -> bool:
+        return near_mains(records, frequency) and aside.issuperset(sides(frequency))
+
+    if point is None:
+        return [tone for tone in driven if not stepped_aside(tone)]
+    if stepped_aside(point):
+        return list(sides(point))
+    return [tone for tone in sorted(driven, key=lambda f: abs(f - point))[:1] if abs(tone / point - 1) < 1.01 * SNAP]
+
+
+def transfer(records: Records, purpose: str, channel: str, frequency: float, **tags: float | str) -> Transfer:
+    """At the requested frequency, or within SNAP of it: midway between the two sides, if it was stepped aside."""
+    return midway(transfers(records, purpose, channel, point=frequency, **tags))
+
+
+def midway(found: Sequence[Transfer]) -> Transfer:
+    frequency = rounded(sum(one.frequency for one in found) / len(found))
+    return Transfer(frequency, mean([one.gain for one in found]), max(one.density for one in found))
+
+
+def combined(records: Records, chosen: Iterable[Record], channel: str, frequencies: Sequence[float]) -> list[Transfer]:
+    """What the `chosen` records together say of each of these tones."""
+    probe = best_probe(records, channel)
+    found: dict[float, list[Transfer]] = {frequency: [] for frequency in frequencies}
+    for record in chosen:
+        if not found.keys().isdisjoint(driven_in(record)):
+            for one in _readings(records, record, channel, probe):
+                found.get(one.frequency, []).append(one)
+    return [_averaged(readings) for readings in found.values()]
+
+
+def hum_at(records: Records, quiet: Record, channel: str, frequency: float) -> Uncertain:
+    """The peak amplitude that a fit finds there with the source off."""
+    clock = best_probe(records, channel).clock
+    fit = quiet.remember(
+        ("hum", channel, frequency, clock),
+        lambda: fit_tones(quiet.samples(channel), quiet.info.rate, [frequency], clock=clock),
+    )
+    return Uncertain(float(fit.amplitudes[0]), {"noise": float(fit.sigmas[0])})
+
+
+def near_mains(records: Records, frequency: float) -> bool:
+    return any(
+        1 <= round(frequency / mains) <= 7 and abs(frequency - mains * round(frequency / mains)) < SIDESTEP / 2
+        for mains in records.mains
+    )
+
+
+def clear_of_mains(records: Records, frequency: float) -> float:
+    """A round frequency, at or a little under this one, where neither hum nor a board's notch reaches."""
+    frequency = float(f"{frequency:.2g}")
+    while near_mains(records, frequency) or in_notch(records, frequency):
+        frequency -= 3.0 if frequency <= 100 else 10.0
+    return frequency
+
+
+def in_notch(records: Records, frequency: float) -> bool:
+    return any(abs(frequency - mains) <= 2 * SIDESTEP for mains in records.mains)
+
+
+def sides(frequency: float) -> tuple[float, float]:
+    return rounded(frequency - SIDESTEP), rounded(frequency + SIDESTEP)
+
+
+def rounded(frequency: float) -> float:
+    """So that a tone has one name, whether it was played alone or on a grid."""
+    return float(f"{frequency:.12g}")
+
+
+def driven_in(record: Record) -> list[float]:
+    return [rounded(frequency) for frequency in tones_of(record.step.stimulus)]
+
+
+def tones_of(waveform: Waveform | None) -> dict[float, float]:
+    return waveform.tones if isinstance(waveform, Sine | Multisine) else {}
+
+
+def _averaged(readings: list[Transfer]) -> Transfer:
+    if len(readings) == 1:
+        return readings[0]
+    values = np.array([reading.gain.value for reading in readings])
+    noises = np.array([max(reading.gain.noise, 1e-60) for reading in readings])
+    best = int(np.argmin(noises))
+    doubts = np.array([(reading.gain - readings[best].gain).sigma for reading in readings])
+    if (np.abs(values - values[best]) > 6 * doubts + 0.02 * values[best]).any():
+        raise Unmeasurable(UNSTEADY)
+    # No two records share a phase, so weak tones are averaged as powers, from which the noise can be taken out.
+    weights = 1 / (noises**2 * (values[best] ** 2 + noises**2))
+    weights /= weights.sum()
+    average = weighted_sum([reading.gain for reading in readings], weights)
+    power = float(weights @ (values**2 - noises**2)) + average.noise**2
+    return Transfer(readings[0].frequency, Uncertain(math.sqrt(max(power, 0.0)), average.parts), readings[best].density)
+
+
+def _readings(records: Records, record: Record, channel: str, probe: Probe) -> list[Transfer]:
+    step = record.step
+    quiet = [
+        other
+        for other in records.of("hum", **{"for": step.purpose})
+        if (other.step.wiring, other.step.modes) == (step.wiring, step.modes)
+    ]
+
+    def read() -> list[Transfer]:
+        info, fit = record.info, _fit(records, record, channel, probe)
+        assert info.stimulus is not None
+        found = []
+        amplitudes = tones_of(info.stimulus.waveform).values()
+        for index, (frequency, amplitude) in enumerate(zip(driven_in(record), amplitudes, strict=True)):
+            output = _output(record, fit, index, probe)
+            if quiet and near_mains(records, frequency):
+                hum = hum_at(records, quiet[-1], channel, frequency)
+                doubt = math.sqrt(max(hum.value**2 / 2 - hum.sigma**2, 0.0))  # its phase to the tone is anything
+                output = output.plus(f"model: hum @{frequency} {quiet[-1].info.name}", doubt)
+            scale = _scale(record, frequency * fit.clock)
+            gain = 2 * output * scale / Uncertain.relative(amplitude, info.stimulus.errors)
+            found.append(Transfer(frequency, gain, float(fit.densities[index]) * scale.value))
+        return found
+
+    return record.remember(("readings", channel, probe, quiet[-1].info.name if quiet else ""), read)
+
+
+def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFit:
+    """A weak tone cannot give its own frequency, so the clock comes from the strong probe."""
+    if record.clipped(channel):
+        raise Unmeasurable("the output clips; lower the amplitude")
+    info, samples = record.info, record.samples(channel)
+    assert info.stimulus is not None
+    tones = tones_of(info.stimulus.waveform)
+    frequencies, cycles = list(tones), min(tones) * record.duration
+    watches_third = len(tones) == 1 and 3 * frequencies[0] < USABLE_BAND * info.rate
+
+    def fit(tolerance: float) -> ToneFit:
+        return fit_tones(
+            samples,
+            info.rate,
+            frequencies + [3 * frequencies[0]] * watches_third,
+            clock=probe.clock,
+            clock_tolerance=tolerance,
+            degree=1 if cycles < 4 else 2 if cycles < FEW_CYCLES else 4,
+            transient=cycles < FEW_CYCLES,
+            mains=records.mains,
+            drive=list(tones.values()),
+        )
+
+    doubt = 4 * probe.clock_sigma + info.clock / 100 + 1e-6  # a poor oscillator also drifts
+    slip = doubt * max(tones) * record.duration  # cycles
+    found = fit(doubt if slip > 0.3 else 0.0)
+    strong = bool((found.amplitudes > 8 * found.sigmas)[: len(tones)].any())
+    if strong and 0.03 < slip <= 0.3:
+        found = fit(doubt)
+    if watches_third and 2 * found.amplitudes[0] > probe.output:
+        if found.amplitudes[1] > max(CLIPS * found.amplitudes[0], 8 * found.sigmas[1]):
+            raise Unmeasurable("the output clips; lower the amplitude")
+    if strong and _falters(found):
+        raise Unmeasurable(UNSTEADY)
+    return found
+
+
+def _falters(fit: ToneFit) -> bool:
+    """Whether a stretch of the record misses the fit by much of the signal. The start may still hold a transient."""
+    size = max(len(fit.residual) // 32, 4)
+    stretches = (fit.residual[len(fit.residual) % size :].reshape(-1, size)[2:] ** 2).mean(axis=1)
+    return bool(stretches.max() > max(25 * np.median(stretches), 0.1 * np.sum(fit.amplitudes**2)))
+
+
+def _output(record: Record, fit: ToneFit, index: int, probe: Probe) -> Uncertain:
+    """The peak amplitude of one tone."""
+    size, sigma, name = float(fit.amplitudes[index]), float(fit.sigmas[index]), f"{record.info.name} {index}"
+    parts = {f"noise: record @{name}": sigma}
+
+    # The probe's harmonics give the chip's curve, y + a y^2 - b y^3. Where the curve sits among the chip's filters
+    # is unknown, so its effect is allowed for and not taken out.
+    square, cube = 4 * probe.second / probe.output, 16 * probe.most_third / probe.output**2
+    compression = cube * (1.5 * float(np.sum(fit.amplitudes**2)) - 0.75 * size**2)
+    parts[COMPRESSION] = size * compression / 1.5
+    if fit.products.any():
+        even, odd = square * fit.products[0, index], cube * fit.products[1, index] - compression * fit.phasors[index]
+        parts[f"model: intermodulation @{name}"] = math.hypot(abs(even), abs(odd)) / math.sqrt(2)
+
+    if (converter := record.info.converter) and (code := converter.step):
+        # Noise dithers a converter. With too little, the steps bias a tone, and averaging does not help.
+        dither = max(float(np.var(fit.residual)) - code**2 / 12, 0.0)
+        bias = min(0.37, 0.2 * math.sqrt(code / max(size, 1e-30))) * math.exp(-2 * math.pi**2 * dither / code**2)
+        parts[f"instrument: quantization @{name}"] = code * bias / math.sqrt(2)
+    return Uncertain(math.sqrt(max(size**2 - sigma**2, 0.0)), parts)  # noise adds to a magnitude, whatever its sign
+
+
+def _scale(record: Record, frequency: float) -> Uncertain:
+    """From the record's samples back to the chip's output."""
+    converter, errors = record.info.converter, dict(record.info.errors)
+    if converter and converter.bandwidth:  # known only roughly
+        errors["instrument: digitizer bandwidth"] = 0.2 / (1 + (converter.bandwidth / frequency) ** 2)
+    return Uncertain.relative(1 / float(converter.response(frequency)) if converter else 1.0, errors)

@@ -1,6 +1,7 @@
 """Finds the pass band and its corners. Other procedures divide by it to refer their figures to the input."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable, Iterator
 
 from procedures.analysis.response import Response, fit_response
@@ -99,7 +100,7 @@ def _points_by_channel(session: Session) -> Iterator[list[Transfer]]:
 def _lowpass_bracket(points: list[Transfer]) -> tuple[float, float] | None:
     """The neighbouring frequencies between which the gain falls by 3 dB."""
     top = max(points, key=lambda point: point.gain.value)
-    for below, above in zip(points, points[1:], strict=False):
+    for below, above in itertools.pairwise(points):
         if above.frequency > top.frequency and above.gain.value < 0.72 * top.gain.value:
             return below.frequency, above.frequency
     return None

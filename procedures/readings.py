@@ -139,7 +139,10 @@ def _averaged(readings: list[Transfer]) -> Transfer:
     weights /= weights.sum()
     average = weighted_sum([reading.gain for reading in readings], weights)
     power = float(weights @ (values**2 - noises**2)) + average.noise**2
-    return Transfer(readings[0].frequency, Uncertain(math.sqrt(max(power, 0.0)), average.parts), readings[best].density)
+    value = math.sqrt(max(power, 0.0))
+    scale = value / average.value if average.value else 1.0  # errors of scale stay the same share, and so still cancel
+    parts = {source: part * (1.0 if source.startswith("noise") else scale) for source, part in average.parts.items()}
+    return Transfer(readings[0].frequency, Uncertain(value, parts), readings[best].density)
 
 
 def _readings(records: Records, record: Record, channel: str, probe: Probe) -> list[Transfer]:
@@ -198,9 +201,9 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
     strong = bool((found.amplitudes > 8 * found.sigmas)[: len(tones)].any())
     if strong and 0.03 < slip <= 0.3:
         found = fit(doubt)
-    if watches_third and 2 * found.amplitudes[0] > probe.output:
-        if found.amplitudes[1] > max(CLIPS * found.amplitudes[0], 8 * found.sigmas[1]):
-            raise Unmeasurable("the output clips; lower the amplitude")
+    size, third = found.amplitudes[[0, -1]]
+    if watches_third and 2 * size > probe.output and third > max(CLIPS * size, 8 * found.sigmas[-1]):
+        raise Unmeasurable("the output clips; lower the amplitude")
     if strong and _falters(found):
         raise Unmeasurable(UNSTEADY)
     return found

@@ -4,6 +4,7 @@ Tones share a record where waiting is the cost, and get the whole amplitude in t
 """
 
 import contextlib
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -109,7 +110,9 @@ class Sweep:
 
     def _start(self, frequencies: Iterable[float], aside: bool) -> None:
         records = self._session.records
-        wanted = {f: sides(f) if aside and near_mains(records, f) else (rounded(f),) for f in frequencies}
+        wanted: dict[float, tuple[float, ...]] = {
+            f: sides(f) if aside and near_mains(records, f) else (rounded(f),) for f in frequencies
+        }
         self._aside |= aside
         for band in self._bands({tone for tones in wanted.values() for tone in tones}, self._manner.snap):
             waveform = self._waveform({tone: self._manner.weight(tone) for tone in band}, self._manner.snap)
@@ -221,7 +224,7 @@ class Sweep:
         rate = min(self._rate(band[-1]), self._session.bench.board.max_rate)
         cycles = CYCLES_TOGETHER if len(band) > 1 else CYCLES_ALONE
         needs = [min(self._step.duration, 2000 / band[-1]), cycles / band[0], (100 + 10 * len(band)) / rate]
-        for lower, upper in zip(band, band[1:], strict=False):
+        for lower, upper in itertools.pairwise(band):
             needs.append(max(SEPARATION / (upper - lower), min(1.5 / (upper - lower), 1.0)))
         for mains in self._session.records.mains:
             needs += [2.5 / max(abs(tone - mains), SIDESTEP) for tone in band if abs(tone - mains) < 10]

@@ -10,8 +10,10 @@ from instruments.waveforms import Sine
 from instruments.wiring import Wiring
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
 from procedures.readings import RESOLVED as RESOLVED
-from procedures.readings import USABLE_BAND, combined, driven_in, sides
+from procedures.readings import SIDESTEP as SIDESTEP
+from procedures.readings import USABLE_BAND as USABLE_BAND
 from procedures.readings import Transfer as Transfer
+from procedures.readings import combined, driven_in, sides
 from procedures.readings import near_mains as near_mains
 from procedures.readings import transfer as transfer
 from procedures.readings import transfers as transfers

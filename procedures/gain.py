@@ -189,9 +189,10 @@ def _results(records: Records, parameters: Parameters, channel: str, frequency: 
 def _point(records: Records, parameters: Parameters, channel: str, frequency: float) -> Transfer:
     response, tones = passband(records, channel), transfers(records, parameters.purpose, channel, point=frequency)
     gain = midway(tones).gain
-    if not all(tone.resolved for tone in tones) and response.at(frequency).value > 20 * gain.noise:
-        if frequency <= response.highest:  # beyond it, a filter may be steeper than its fit
-            raise Unmeasurable(NO_TONE)
+    # Past the last frequency that was seen, a filter may be steeper than its fit.
+    expected = frequency <= response.highest and response.at(frequency).value > 20 * gain.noise
+    if expected and not all(tone.resolved for tone in tones):
+        raise Unmeasurable(NO_TONE)
 
     # A tone that moved to a multisine's grid, or aside from the hum, is brought back along the fitted response.
     shape = response.shape(np.array([frequency, *(tone.frequency for tone in tones)]))

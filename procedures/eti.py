@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.spec import BenchSpec, ImpedanceChannel
@@ -35,6 +36,7 @@ RANGE = Metric("eti.range", "ohm", "the largest resistance read within --toleran
 
 SMALLEST_DEFAULT_LOAD = 5e3
 BLOCK = 0.08  # seconds; means this long are independent behind a demodulator's filter
+DRIFT = 0.02  # of the reference's reading, from the first load to the last
 QUICK = 0.3  # seconds of a first reading, in screening
 
 
@@ -75,9 +77,12 @@ class Eti(Procedure[Parameters]):
         return [Wiring(drive="load", load=load) for load in _loads(parameters)]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
-        if session.screening and parameters.duration > QUICK and self._read_loads(session, parameters, QUICK):
-            return
-        self._read_loads(session, parameters, parameters.duration)
+        duration = min(QUICK, parameters.duration) if session.screening else parameters.duration
+        if not self._read_loads(session, parameters, duration) and duration < parameters.duration:
+            self._read_loads(session, parameters, parameters.duration)
+        *_, last = session.records
+        first = session.records.of("load")[0].step
+        session.record(replace(first, purpose="recheck", tags={"after": last.info.name}))
 
     def _read_loads(self, session: Session, parameters: Parameters, duration: float) -> bool:
         """Whether that settled every verdict. The range is approached from below, so screening stops at its limit."""
@@ -115,6 +120,7 @@ class Eti(Procedure[Parameters]):
             raise Unmeasurable(
                 "the reference load gives no signal; is the impedance channel on and the load connected?"
             )
+        _check_steady(records, impedance, channel, size.value)
 
         rows = []
         within: dict[float, bool] = {}
@@ -166,9 +172,17 @@ def _record(session: Session, load: Network, duration: float) -> None:
             settle=min(duration / 2, 0.3) if output != "q" else 0.0,
             duration=max(duration, 10 / channel.frequency),
             rate=250.0 if channel.readout == "iq" else 8 * channel.frequency,
-            tags={"load": str(load), "output": output},
+            tags={"load": str(load)},
         )
         session.record(step)
+
+
+def _check_steady(records: Records, impedance: ImpedanceChannel, channel: str, size: float) -> None:
+    """The first reading is repeated last. A channel that railed or died in between has misread the loads since."""
+    for recheck in records.of("recheck"):
+        first, last = (_level(record, impedance, channel) for record in (records.of("load")[0], recheck))
+        if abs((last - first).value) > DRIFT * size + 6 * min(first.noise, last.noise):
+            raise Unmeasurable("the reference load reads differently at the end; the channel railed, died or drifts")
 
 
 def _check_loads_differ(rows: list[tuple[float, float, float, float]], reference: float) -> None:
@@ -184,14 +198,17 @@ def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float)
 
 def _reading(records: Records, impedance: ImpedanceChannel, load: Network, channel: str) -> tuple[Uncertain, Uncertain]:
     """In phase and in quadrature, in volts."""
+    taken = {record.step.output: record for record in records.of("load", load=str(load))}  # the last of each
+    levels = [_level(record, impedance, channel) for record in taken.values()]
+    return levels[0], levels[1] if impedance.readout == "iq" else Uncertain(0.0)
+
+
+def _level(record: Record, impedance: ImpedanceChannel, channel: str) -> Uncertain:
     if impedance.readout == "iq":
-        i, q = (_mean(records.of("load", load=str(load), output=output)[-1], channel) for output in "iq")
-        return i, q
-    record = records.of("load", load=str(load))[-1]
+        return _mean(record, channel)
     info = record.info
     fit = fit_tones(record.samples(channel), info.rate, [impedance.frequency], clock_tolerance=info.clock + 1e-3)
-    size, sigma = float(fit.amplitudes[0]), float(fit.sigmas[0])
-    return Uncertain(size, {f"noise: record @{info.name}": sigma}), Uncertain(0.0)
+    return Uncertain(float(fit.amplitudes[0]), {f"noise: record @{info.name}": float(fit.sigmas[0])})
 
 
 def _mean(record: Record, channel: str) -> Uncertain:

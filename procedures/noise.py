@@ -15,6 +15,7 @@ from instruments.wiring import SHORT, Network, Wiring
 from procedures.analysis.spectrum import FEWEST_CYCLES
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.level import DIFFERENTIAL
+from procedures.liveness import check_still_alive, record_sign_of_life
 from procedures.networks import network_conditions
 from procedures.noise_spectrum import InputNoise
 from procedures.pacing import provisional, rounded, time_constant
@@ -97,8 +98,14 @@ class Noise(Procedure[Parameters]):
         return [Wiring(common=parameters.rs_common), *([DIFFERENTIAL] if bench.generator else [])]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
+        level = measure_passband(session) if session.bench.generator else None
         step = _ranged_step(session, parameters)
         _record_floor(session, step, 2.0)
+        self._record_noise(session, parameters, step)
+        if level:
+            record_sign_of_life(session, level)
+
+    def _record_noise(self, session: Session, parameters: Parameters, step: Step) -> None:
         low, _ = parameters.span
         longest = max(LONGEST_RECORD, 30 / low)
         # The worst window of a shortened record would be a milder test, so that figure gets the whole duration.
@@ -131,6 +138,7 @@ class Noise(Procedure[Parameters]):
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         noise, low, high = InputNoise(records, channel, *parameters.span), parameters.low, parameters.high
+        check_still_alive(records, channel)
         network = network_conditions("rs", parameters.rs_common)
         source = {} if parameters.rs_common == SHORT else network
         band: Conditions = {"low": low, "high": high}
@@ -166,7 +174,6 @@ def _ranged_step(session: Session, parameters: Parameters) -> Step:
     """Waits for the high-pass to forget the last tone, and finds the digitizer's range from a glance."""
     settle = 0.5
     if session.bench.generator:
-        measure_passband(session)
         # The spectrum's window hides the start of a record, but a range sees all of it.
         patience = 7 if session.wants(PEAK_TO_PEAK.name) or session.wants(WORST_WINDOW.name) else 3
         settle = rounded(min(max(patience * time_constant(session), 0.2), 60.0))

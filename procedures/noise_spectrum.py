@@ -208,6 +208,8 @@ def _background(records: Records, record: Record, high: float) -> float:
     if converter.on_chip:
         return 0.0
     for floor in records.of("floor", of=record.step.purpose):
+        if floor.info.converter != converter:  # an overload has moved the record to another range
+            continue
         with contextlib.suppress(Unmeasurable):
             low = 4 / floor.duration
             spectrum, _ = without_mains(welch(_living([floor], ""), rate, low), records.mains, floor.info.clock)

@@ -14,6 +14,7 @@ from instruments.waveforms import Dc
 from instruments.wiring import Wiring
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.level import DIFFERENTIAL
+from procedures.liveness import check_still_alive, record_sign_of_life
 from procedures.pacing import provisional, rounded, time_constant
 from procedures.passband import measure_passband, passband
 from procedures.procedure import Band, Procedure, Unsupported, option
@@ -69,6 +70,9 @@ class StepSettling(Procedure[Parameters]):
             raise UsageError("A step of zero shows nothing. Give --step a size, such as 1mV.")
         check_level(bench.spec.board, abs(parameters.step))
 
+    def wirings(self, bench: Bench, parameters: Parameters) -> list[Wiring]:
+        return [DIFFERENTIAL, *([Wiring()] if bench.supply and bench.spec.board.supply else [])]
+
     def acquire(self, session: Session, parameters: Parameters) -> None:
         board = session.bench.spec.board
         # Fast settling moves the high-pass into the band, so the gain is taken without it.
@@ -93,6 +97,7 @@ class StepSettling(Procedure[Parameters]):
         )
         self._record_until_settled(session, parameters, step, constant)
         if session.bench.supply is None or board.supply is None or not session.wants(STARTUP.name):
+            record_sign_of_life(session, level)
             return
         taps = [part.value for part in session.bench.spec.fixture.offsets if 2 * abs(part.value) <= board.max_input]
         offset = next((tap for tap in taps if math.isclose(tap, parameters.startup_offset) and highpass), 0.0)
@@ -103,31 +108,35 @@ class StepSettling(Procedure[Parameters]):
             events=(Event(time=0.0, powered=True),),
             duration=expected(abs(offset)),
         )
-        self._record_until_settled(session, parameters, step, constant)
+        # An output that is still at its rail passes no tone, and its result is only a bound.
+        if self._record_until_settled(session, parameters, step, constant):
+            with session.using(offset=offset or None):
+                record_sign_of_life(session, level)
 
-    def _record_until_settled(self, session: Session, parameters: Parameters, step: Step, constant: float) -> None:
-        """Longer if a channel has not settled; shorter and faster if all settled within a few samples."""
+    def _record_until_settled(self, session: Session, parameters: Parameters, step: Step, constant: float) -> bool:
+        """Longer if a channel has not settled, faster if all did within a few samples. False if none has settled."""
         duration, lengthened = step.duration, False
         for _ in range(10):
             duration = min(duration, parameters.duration)
             record = session.record(_timed(step, duration))
             found = _transients(session, parameters, record)
             if session.screening and session.decided(provisional(self, session, parameters)):
-                return
+                break
             slowest = max((transient.settling.time.value for transient in found), default=0.0)
             if not all(transient.settling.settled for transient in found):
                 if duration >= parameters.duration:
-                    return
+                    break
                 duration, lengthened = max(3 * duration, _slewing_time(found, step, constant)), True
                 step = replace(step, settle=rounded(max(step.settle, duration / 3)) if step.powered else 0.0)
             elif any(transient.unrest > UNREST for transient in found) and step.settle < duration / 2:
                 step = replace(step, settle=rounded(duration))
             elif found and not lengthened and slowest * record.info.rate < 100 and duration > SHORTEST:
                 if record.info.rate > 0.6 * session.bench.board.max_rate:
-                    return
+                    break
                 duration = max(10 * slowest, SHORTEST, min(duration / 2, SAMPLES / session.bench.board.max_rate))
             else:
-                return
+                break
+        return not found or any(transient.settling.settled for transient in found)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         if not records.of("step"):
@@ -141,6 +150,8 @@ class StepSettling(Procedure[Parameters]):
             for record in records.of(purpose)[-1:]:
                 try:
                     transient = bench_transient(records, record, channel, parameters.band, response)
+                    if transient.settling.settled:
+                        check_still_alive(records, channel)
                 except Unmeasurable as reason:
                     yield metric.invalid(reason, at)
                     if metric is TIME:  # without a step that worked, a quiet power-up proves nothing

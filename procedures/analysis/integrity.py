@@ -35,6 +35,11 @@ def check_alive(samples: Real) -> None:
     piled = max(np.count_nonzero(samples == extreme) for extreme in (samples.min(), samples.max()))
     if piled > max(0.02 * len(samples), 8) and len(np.unique(samples[:100_000])) > FEW_CODES:
         raise Unmeasurable("the output is clipped at a rail for part of the record; check the offset and the gain")
+    blocks = min(len(samples) // 200, 200)
+    if blocks >= 4:
+        powers = np.diff(samples[: len(samples) // blocks * blocks].reshape(blocks, -1)).var(axis=1)
+        if powers.min() < 0.03 * np.median(powers):
+            raise Unmeasurable("the output falls silent for part of the record; it rails or drops out")
 
 
 def glitches(residual: Real) -> tuple[int, float]:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from procedures.analysis.tones import Complex, Real, folded, hann
+from procedures.analysis.tones import Complex, Real, folded
 
 LONG = 2**17  # samples
 APART = 64.0  # bins; a Hann window leaks under -118 dB there
@@ -23,20 +23,26 @@ def project_tones(samples: Real, cycles_per_sample: Real, degree: int) -> tuple[
     """Each tone's peak amplitude, and the record without them and without its baseline. The strongest goes first."""
     count, width = len(samples), math.isqrt(len(samples))
     rows = -(-count // width)
-    rest, window = np.zeros((rows, width)), np.zeros((rows, width))
-    flat = rest.reshape(-1)[:count]
-    flat[:], window.reshape(-1)[:count] = samples - samples.mean(), hann(count)
+    rest = np.zeros((rows, width))
+    flat = np.subtract(samples, samples.mean(), out=rest.reshape(-1)[:count])
+
+    def factors(frequencies: Real) -> tuple[Complex, Complex]:
+        """exp(j w n) is the product of one for the column and one for the row."""
+        turns = 2j * np.pi * frequencies
+        return np.exp(np.outer(np.arange(width), turns)), np.exp(np.outer(width * np.arange(rows), turns))
+
     phasors = []
     for group in (cycles_per_sample[:1], cycles_per_sample[1:]):
-        # exp(j w n) is the product of a factor for the row and one for the column.
-        across, down = (np.exp(2j * np.pi * np.outer(n, group)) for n in (np.arange(width), width * np.arange(rows)))
-        sums = ((rest * window) @ across.view(float)).view(complex)
-        found: Complex = 4 / count * (sums * down).sum(axis=0).conj()
-        rest -= (found * down).conj().view(float) @ across.view(float).T
-        phasors.append(found)
+        # The window is a constant less a cosine, so it mixes each frequency with those a bin to either side.
+        across, down = factors((group[:, None] + np.array([-1, 0, 1]) / count).ravel())
+        sums = ((rest @ across.view(float)).view(complex) * down).sum(axis=0)
+        phasors.append(sums.conj().reshape(-1, 3) @ [-1, 2, -1] / count)
+        across, down = factors(group)
+        rest -= (phasors[-1] * down).conj().view(float) @ across.view(float).T
+        rest.reshape(-1)[count:] = 0
     whole = count // width
     centres = (np.arange(whole) + 0.5) * width - 0.5
     baseline = np.polynomial.Legendre.fit(centres, rest[:whole].mean(axis=1), degree)
     edges = baseline(np.arange(rows + 1.0) * width)
-    rest -= edges[:-1, None] + np.outer(np.diff(edges), np.arange(width) / width)
+    rest -= np.stack((edges[:-1], np.diff(edges)), axis=1) @ np.stack((np.ones(width), np.arange(width) / width))
     return np.abs(np.concatenate(phasors)), flat

@@ -1,0 +1,108 @@
+"""noise, thd, settling and eti where the bench cannot give a figure, and where they may stop early."""
+
+import math
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+from labbench.faults import with_faults
+from labbench.parameters import parse_parameters
+from labbench.planning import Request
+from labbench.running import RunOptions, run_on
+from labbench.stations import simulated_station
+from procedures import catalog
+from tests.support import chip_spec, measure, result
+from tests.theory import Amplifier
+
+CHIP = Amplifier(highpass=2.0)
+QUICK = {
+    "noise": {"duration": 6.0},
+    "thd": {"amplitude": 5e-3},
+    "settling": {},
+    "eti": {"loads": "10k,200k", "duration": 0.3},
+}
+
+
+def plain(**amplifier):
+    return {"amplifier": {"gain": 100, "highpass": 2.0, "lowpass": 400} | amplifier}
+
+
+def faulty(name, *faults):
+    procedure = catalog.find(name)
+    station = with_faults(simulated_station(chip_spec(CHIP.tables(impedance=CHIP.impedance_block())), 1), faults)
+    request = Request(procedure, parse_parameters(procedure, QUICK[name]))
+    return run_on(station, name, [request], RunOptions(limits="none", out=Path("results")))
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        (name, fault)
+        for name in QUICK
+        for fault in ("unplugged", "railed", "dead")
+        if (name, fault) != ("eti", "unplugged")
+    ],
+)
+def test_a_broken_bench_gives_no_figure(name, fault):
+    run = faulty(name, fault)
+    assert run.judgement().verdict == "invalid"
+    assert all(found.invalid for found in run.results)
+
+
+@pytest.mark.parametrize(("name", "purpose"), [("noise", "noise"), ("settling", "step"), ("eti", "load")])
+def test_a_chip_that_dies_during_the_record_gives_no_figure(name, purpose):
+    record = [record for record in faulty(name).records.values() if record.step.purpose == purpose][-1]
+    run = faulty(name, f"dead,at={record.info.time + 0.3 * record.duration:.2f}s")
+    assert all(found.invalid for found in run.results)
+
+
+def test_noise_under_the_digitizers_is_a_bound_and_noise_near_it_is_corrected():
+    def rms(density):
+        chip = plain(gain=2, noise_density=density) | {"bench": {"digitizer_noise": 200e-9}}
+        return result(measure(chip, "noise", duration=12.0), "noise.rms")
+
+    def true(density):
+        return Amplifier(highpass=2.0, noise_density=density, flicker_corner=0).noise_rms()
+
+    hidden, near = rms(30e-9), rms(150e-9)
+    assert hidden.bound == "upper" and hidden.value > true(30e-9)
+    assert near.bound is None and near.value == approx(true(150e-9), rel=0.05)
+
+
+def test_noise_stops_at_its_target():
+    run = measure(CHIP.tables(), "noise", target="2.5%", duration=600.0)
+    rms = result(run, "noise.rms")
+    assert 0.012 < rms.budget["noise: record"] / rms.value <= 0.025
+    assert result(run, "noise.worst_peak_to_peak").value >= result(run, "noise.peak_to_peak").value
+
+
+def test_thd_under_the_sources_is_a_bound_and_hard_clipping_ends_the_range():
+    run = measure(plain(output_swing=2.0) | {"bench": {"source_distortion": -72.0}}, "thd")
+    total, linear = result(run, "thd.total"), result(run, "thd.linear_range")
+    assert total.bound == "upper" and -72 < total.value < -60
+    assert linear.value == approx(0.02 / abs(Amplifier(gain=1, highpass=2.0).response(10)), rel=0.03)
+
+
+def test_the_tone_moves_aside_from_hum_on_a_harmonic():
+    run = measure(CHIP.tables(bench={"hum": 100e-6}), "thd", amplitude=5e-3)
+    assert result(run, "thd.total").value == approx(CHIP.third_harmonic(5e-3), abs=0.3)
+    assert 0.05 < abs(result(run, "thd.frequency").value - 10) < 0.2
+
+
+def test_a_step_that_has_not_settled_is_a_bound():
+    time = result(measure(plain(highpass=0.5), "settling", duration=1.0), "settling.time")
+    assert time.bound == "lower" and 0.3 < time.value < math.log(100) / math.pi
+
+
+def test_a_dc_coupled_chip_settles_at_its_low_pass_unless_it_clips():
+    chip = {"amplifier": {"gain": 100, "lowpass": 100, "output_swing": 2.0}}
+    assert result(measure(chip, "settling"), "settling.time").value == approx(math.log(100) / 200 / math.pi, rel=0.03)
+    assert "clips" in result(measure(chip, "settling", step=0.02), "settling.time").invalid
+
+
+def test_screening_takes_little_record_to_pass_a_good_part():
+    run = measure("dae", "noise", "thd", "settling", "eti", seed=3, limits="dae", screening=True)
+    own = [r for r in run.records.values() if r.step.purpose in ("noise", "thd", "range", "step", "startup", "load")]
+    assert run.judgement().verdict == "pass"
+    assert sum(record.duration + record.step.settle for record in own) < 15

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instruments.simulated import output_stage
+from instruments.simulated import interference, output_stage
 from instruments.simulated.chip import Blocks
 from instruments.simulated.circuit import Circuit
 from instruments.simulated.environment import Environment, Source
@@ -56,10 +56,9 @@ class CytonPath(VoltagePath):
         if on_pins:
             p += self._lead_off("p", network.p, registers, registers.lead_off_p)
             n += self._lead_off("n", network.n, registers, -registers.lead_off_n)
-            leak = -(10 ** (-amplifier.cmrr / 20)) / 2 if amplifier.cmrr is not None else 0.0
-            difference, holds = p * (1 + leak) + n * (leak - 1), math.inf
+            p, holds = p + self._crosstalk(environment, chip, network, source), math.inf
         else:
-            difference, holds = self._internal(registers, environment).signal(self.now)
+            (p, holds), n = self._internal(registers, environment).signal(self.now), Signal.constant(0.0)
 
         def noise(frequency: Real) -> Real:
             own = amplifier.noise_density**2 * (1 + amplifier.flicker_corner / frequency)
@@ -68,7 +67,7 @@ class CytonPath(VoltagePath):
 
         exposure = amplifier.gain * on_pins
         return Response(
-            signal=(difference + Signal.constant(amplifier.input_offset)) * amplifier.gain,
+            signal=interference.difference(chip, amplifier, p, n) * amplifier.gain,
             shape=output_stage.curve(amplifier),
             rails=output_stage.rails(amplifier),
             noise=noise,
@@ -91,6 +90,14 @@ class CytonPath(VoltagePath):
             )
 
         return dataclasses.replace(network, p=leg("P", network.p), n=leg("N", network.n))
+
+    def _crosstalk(self, environment: Environment, chip: Blocks, network: InputNetwork, source: Signal) -> Signal:
+        fixture = environment.fixture
+        if chip.amplifier.crosstalk is None or fixture.drive != "differential":
+            return Signal.constant(0.0)
+        neighbours = interference.driven_neighbours(self.channel, self.spec.channels, fixture.only_channel)
+        share = fixture.thevenin(environment.source.resistance)[0] * interference.ratio(chip.amplifier.crosstalk)
+        return network.p.pin(self.memory, "neighbour", source * (share * neighbours))
 
     def _lead_off(self, pin: str, leg: Leg, registers: Registers, sign: int) -> Signal:
         if not sign:

@@ -40,7 +40,7 @@ def print_rehearsal(rehearsal: Rehearsal, *, as_json: bool) -> None:
         cells = header.tasks[task].procedure, purposes, "".join(numbers) + wiring, _levels(items), time
         table.add_row(*map(Text, cells))
     screen.print(table)
-    lines = ["", f"To wire by hand. {legend(header.bench, header.channels)}", *asked, ""] if asked else []
+    lines = ["", "To wire by hand:", legend(header.bench, header.channels), *asked, ""] if asked else []
     lines += [f"Left out: {reason}" for reason in header.left_out.values()]
     lines += [f"Warning: {warning}" for warning in rehearsal.warnings] + [STAND_IN] * (not rehearsal.exact)
     by_hand = f", and {len(asked)} wiring{'s' * (len(asked) > 1)} by hand" * bool(asked)

@@ -8,7 +8,7 @@ from labbench.units import format_quantity
 DRIVES = {
     "shorted": "P and N both to {ground}; the source to neither",
     "differential": "the source to P; N to {ground}",
-    "common": "the source to both P and N",
+    "common": "the source to both P and N; neither to {ground}",
     "load": "only the load between P and N; N to {ground}; the source to neither",
     "open": "nothing on P or N",
     "supply": "the source into the supply coupler; P and N both to {ground}",
@@ -24,11 +24,11 @@ def legend(spec: BenchSpec, channels: tuple[str, ...]) -> str:
     which = "every channel" if channels == ("all",) else f"channel{'s' * (len(channels) > 1)} {', '.join(channels)}"
     text = f"P and N are the two inputs of {which}."
     if spec.board.kind == "cyton":
-        text += " Channel 1's pins are marked N1P: P is the top one. Leave SRB and BIAS open."
+        text += "\nChannel 1's pins are marked N1P: P is the top one. Leave SRB and BIAS open."
     if len(channels) > 1 or channels == ("all",):
-        text += " Give each channel its own series parts."
+        text += "\nGive each channel its own series parts."
     if spec.generator:
-        text += f" The source is the generator's output {spec.generator.channel}, its shield to {_ground(spec)}."
+        text += f"\nThe source is the generator's output {spec.generator.channel}, its shield to {_ground(spec)}."
     return text
 
 
@@ -65,7 +65,7 @@ def _how(spec: BenchSpec, item: Connection) -> str:
         return "the generator itself, with no divider" if item.choice == "direct" else "no divider put in by hand"
     if item.topic in PLACES:
         if item.choice == NONE or not isinstance(part, NetworkPart):
-            return "no load" if item.topic == "load" else f"no part {PLACES[item.topic]}"
+            return "no load" if item.topic == "load" else f"plain wire {PLACES[item.topic].removesuffix(' alone')}"
         capacitor = part.value.capacitance and f" with {format_quantity(part.value.capacitance, 'F')} across it"
         return f"{format_quantity(part.value.resistance, 'ohm')}{capacitor or ''} {PLACES[item.topic]}"
     absent, present = {

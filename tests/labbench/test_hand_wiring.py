@@ -45,7 +45,7 @@ def test_cmrr_by_hand_asks_three_times_with_the_output_off(labbench, served, mon
     assert "-> Inputs:     the source to P; N to AGND" in first
     assert "2 kohm from the generator to the tap, 100 ohm from the tap to AGND" in first
     assert [line for line in second.splitlines() if line.startswith("->")] == [
-        "-> Inputs:     the source to both P and N  (was: differential)"
+        "-> Inputs:     the source to both P and N; neither to AGND  (was: differential)"
     ]
     assert "-> Series:     51 kohm in the lead to P alone" in third
     assert outcome.json["simulated"] is True

@@ -64,9 +64,8 @@ class Reader:
 
     def __init__(self, file: Any) -> None:
         self._file = file
-        dataset = _find(file, LIST)
-        listing = dataset[...]
-        if zlib.crc32(listing.tobytes()) != dataset.attrs.get("crc32"):
+        listing = _whole(file, LIST)
+        if zlib.crc32(listing.tobytes()) != file[LIST].attrs.get("crc32"):
             raise Altered(LIST)
         self.sums = msgspec.json.decode(listing.item(), type=dict[str, Sums])
 
@@ -75,7 +74,7 @@ class Reader:
         return [name for name in self.sums if name.startswith(f"{group}/")]
 
     def read(self, name: str) -> Any:
-        array = _find(self._file, name)[...]
+        array = _whole(self._file, name)
         if [zlib.crc32(array.tobytes())] != self.sums[name].data:
             raise Altered(name)
         return array
@@ -103,6 +102,17 @@ def checked_row(dataset: Any, index: int, crc: int) -> Real:
     if samples.dtype != "<f8" or zlib.crc32(samples.data) != crc:
         raise Altered(dataset.name)
     return samples
+
+
+def _whole(file: Any, name: str) -> Any:
+    """Through h5py's low level, at half the cost: a lot reads thousands of files."""
+    try:
+        dataset = h5py.h5d.open(file.id, name.encode())
+    except KeyError:
+        raise Altered(name) from None
+    array = np.zeros(dataset.shape, dataset.dtype)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array)
+    return array
 
 
 def _find(file: Any, name: str) -> Any:

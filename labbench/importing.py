@@ -11,7 +11,7 @@ from labbench.captures.findings import NO_RATE, NO_UNIT, PER_SAMPLE, true_unit
 from labbench.files.limit_files import find_metric
 from labbench.jobs import Labels, new_header, now
 from labbench.limits import Limits
-from labbench.planning import Request, check_limits
+from labbench.planning import Request, plan_imported
 from labbench.runs import Progress, Run
 from labbench.store import folder
 from procedures.records import Record, RecordInfo, Step
@@ -32,9 +32,7 @@ def import_run(
     if unit in (NO_UNIT, "codes"):
         what = "The unit is unknown" if unit == NO_UNIT else "The samples are codes"
         warnings.append(f"{what}, so no result is in volts. --unit gives the unit, or the size of one code.")
-    if limits:
-        check_limits(limits, [name], None)
-    tasks = (request.task(),)
+    tasks = tuple(planned.task() for planned in plan_imported(request, limits))
     _check_units(source, name, limits, unit, has_rate=capture.rate is not None)
     stretch = _stretch(source, capture, name, warnings)
 

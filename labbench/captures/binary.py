@@ -133,9 +133,9 @@ def _rate(known: Mapping[str, Any]) -> float | None:
     for key, value in reversed(list(known.items())):
         plain = key.lower().replace(" ", "_")
         is_rate = _RATE_KEY.fullmatch(plain) and not plain.startswith("freq")
-        if (is_rate or _INTERVAL_KEY.fullmatch(plain)) and (text := _text(value)):
-            if (number := parse_quantity(text, "Hz" if is_rate else "s")) > 0:
-                return number if is_rate else 1 / number
+        text = _text(value) if is_rate or _INTERVAL_KEY.fullmatch(plain) else ""
+        if text and (number := parse_quantity(text, "Hz" if is_rate else "s")) > 0:
+            return number if is_rate else 1 / number
     return None
 
 

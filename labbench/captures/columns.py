@@ -65,9 +65,9 @@ def _drop_repeats(table: Table) -> None:
     kept = []
     for column in table.columns:
         axis = first.get("time") or first.get("counter")
-        if axis and np.array_equal(axis.values[:LOOKED_AT], column.values[:LOOKED_AT]) and column.role != "time":
-            if not column.name or column.role != "signal":
-                continue
+        unnamed = column.role == "signal" and not column.name
+        if axis and unnamed and np.array_equal(axis.values[:LOOKED_AT], column.values[:LOOKED_AT]):
+            continue
         if column.role == "signal" or first.setdefault(column.role, column) is column:
             kept.append(column)
         elif not np.array_equal(first[column.role].values, column.values):

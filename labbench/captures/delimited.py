@@ -138,9 +138,8 @@ def _eeg_board(table: Table, header: Header) -> None:
         count, maker = named or header.count("number of channels") or by_width, "OpenBCI GUI"
         if len(columns) == 9 and not named and table.rate != 200:  # a Cyton with no further columns, not a Ganglion
             count = 8
-    elif len(columns) in BRAINFLOW_CHANNELS and columns[-2].role == "stamp" and not any(c.name for c in columns):
-        if np.isin(columns[0].values[:1000], np.arange(256)).all():
-            count, maker = BRAINFLOW_CHANNELS[len(columns)], "BrainFlow"
+    elif _is_brainflow(columns):
+        count, maker = BRAINFLOW_CHANNELS[len(columns)], "BrainFlow"
     if count is None:
         return
     table.format = f"{maker}; {table.format}"
@@ -150,6 +149,12 @@ def _eeg_board(table: Table, header: Header) -> None:
     table.unused += [column.name for column in rest if column.role == "signal" and column.name]
     table.columns = columns[: count + 1] + [column for column in rest if column.role == "stamp"]
     columns[0].role = "counter"
+
+
+def _is_brainflow(columns: list[Column]) -> bool:
+    """Its files have no header at all."""
+    shaped = len(columns) in BRAINFLOW_CHANNELS and columns[-2].role == "stamp" and not any(c.name for c in columns)
+    return shaped and bool(np.isin(columns[0].values[:1000], np.arange(256)).all())
 
 
 def _report_lines(table: Table, body: Body, lines: list[str], layout: Layout) -> None:

@@ -1,4 +1,4 @@
-"""The findings of an imported record claim only what is known of it: no volts for codes, and no hertz without a rate."""
+"""Findings claim only what is known of an imported record: no volts for codes, and no hertz without a rate."""
 
 import dataclasses
 import math

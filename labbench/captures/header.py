@@ -136,7 +136,8 @@ class Header:
         """Each positive number that follows one of the keys, with its unit's text."""
         pattern = re.compile(
             rf"(?:^|[\t;,(]|\s\s)\s*(?:{keys})(?:[ _]*[(\[]([^)\]]*)[)\]]|_([a-z]+))?([\s:=]+)(?:[a-z]\w*:)?"
-            r"\+?(\d+(?:[.,' \u00a0]\d{3}(?!\d))*(?:[.,]\d+)?(?:e[+-]?\d+)?)(?=(\t\d)?)(?: *([^\s\d,;)]+)|\t([^\s\d]+))?",
+            r"\+?(\d+(?:[.,' \u00a0]\d{3}(?!\d))*(?:[.,]\d+)?(?:e[+-]?\d+)?)(?=(\t\d)?)"
+            r"(?: *([^\s\d,;)]+)|\t([^\s\d]+))?",
             re.IGNORECASE,
         )
         dialect, found = self._layout.dialect, []

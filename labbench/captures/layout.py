@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from instruments.errors import UsageError
 from labbench.captures.cells import Dialect, Kind, kind_of
@@ -111,7 +112,7 @@ def _commas_are_decimal(layout: Layout, lines: list[str], decimal: str | None) -
         return True
     above = [cells for line in lines[: layout.start] if any(cells := layout.dialect.split(line))]
     firsts = [int(row.partition(",")[0]) for row in paired]
-    steps = Counter(b - a for a, b in zip(firsts, firsts[1:], strict=False)).most_common(1)
+    steps = Counter(b - a for a, b in pairwise(firsts)).most_common(1)
     if (above and len(_shape(above[-1])) == 2) or (steps and steps[0][0] > 0 and steps[0][1] > 0.9 * (len(firsts) - 1)):
         return False
     raise UsageError(

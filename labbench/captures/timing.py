@@ -152,8 +152,8 @@ def _follow_time(table: Table, column: Column, timing: Timing, given: float | No
         steps = np.delete(np.diff(timing.uneven), timing.breaks - 1)
         table.warnings.append(
             f"The time steps are uneven ({format_quantity(steps.min(), 's', 3)} to "
-            f"{format_quantity(steps.max(), 's', 3)}), so the record is resampled at {_text(given or rate)} by straight "
-            "lines, which lowers noise and adds distortion. "
+            f"{format_quantity(steps.max(), 's', 3)}), so the record is resampled at {_text(given or rate)} by "
+            "straight lines, which lowers noise and adds distortion. "
             + ("--rate sets the new rate." if table.from_simulator else "--rate takes the rows as evenly spaced.")
         )
 

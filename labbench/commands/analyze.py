@@ -7,6 +7,7 @@ from typing import Any
 import typer
 from typer.core import TyperGroup
 
+from labbench.commands import _reporting as reporting
 from labbench.commands import _shared as shared
 from labbench.commands._captures import FileOptions
 
@@ -20,6 +21,9 @@ class Options(FileOptions):
     lot: shared.Lot = None
     operator: shared.OperatorName = None
     out: shared.Out = Path("results")
+    report: reporting.Report = False
+    plots: reporting.Plots = None
+    plot_format: reporting.PlotFormat = reporting.Kind.png
     as_json: shared.Json = False
 
 
@@ -54,6 +58,7 @@ def _analyze(name: str, options: Options, written: dict[str, Any]) -> None:
     limits = None if options.limits is None or options.limits == "none" else load_limits(options.limits)
     labels, gain = Labels(options.serial, options.lot, options.operator), options.gain_ratio()
     run = import_run(options.file, options.read(), gain, request, limits, labels, options.out)
+    reporting.report_on(run, options.report, options.plots, options.plot_format)
     shared.conclude(run, as_json=options.as_json)
 
 

@@ -1,0 +1,1 @@
+"""Runs and lots as pages and pictures."""

@@ -1,0 +1,138 @@
+"""Fills the HTML templates. Everything that goes in is escaped, and a page loads nothing."""
+
+import base64
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+
+from labbench.output.wording import printable
+from labbench.reports import tables, words
+from labbench.reports.drawing import render
+from labbench.reports.gathering import gather
+from labbench.reports.plot import Plot
+from labbench.runs import Run
+from labbench.verdicts import worst
+from labbench.version import __version__
+
+MOST_FAILURES = 40  # the rest are in the list of every result
+
+
+def fill(template: str, plots: Sequence[Plot], **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("labbench.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    images = [(plot.title, base64.b64encode(render(plot, "svg")).decode()) for plot in plots]
+    return environment.get_template(template).render(images=images, version=__version__, **values)
+
+
+def run_page(runs: Sequence[Run], plots: Sequence[Plot]) -> str:
+    points, names = gather(runs).points, words.run_names(runs)
+    rejected = [point for point in points if point.judged.limits and point.judged.verdict != "pass"]
+    rejected.sort(key=lambda point: ("fail", "invalid", "marginal").index(point.judged.verdict))
+    several_channels = len({point.channel for point in points}) > 1
+    return fill(
+        "run.html",
+        plots,
+        title=f"{runs[0].header.name}: {names[0]}" if len(runs) == 1 else f"{len(runs)} runs compared",
+        verdict=worst(run.judgement().verdict for run in runs),
+        stamp=words.stamp(runs),
+        runs=[_described(run, name) for run, name in zip(runs, names, strict=True)],
+        failures=tables.listing(rejected[:MOST_FAILURES]),
+        more_failures=len(rejected[MOST_FAILURES:]),
+        tables=tables.datasheet(points),
+        several_channels=several_channels,
+        everything=tables.listing(points) if several_channels or len(rejected) > MOST_FAILURES else [],
+    )
+
+
+def _described(run: Run, name: str) -> dict[str, Any]:
+    header, judgement = run.header, run.judgement()
+    counts = Counter(judged.verdict for judged in judgement.results if judged.limits)
+    summary = [f"{count} {verdict}" for verdict, count in counts.items()] or ["no limits applied"]
+    if judgement.limits_not_run:
+        summary.append(f"{judgement.limits_not_run} limits of other procedures not run")
+    reasons: dict[str, dict[str, None]] = {}
+    for result in (result for result in run.results if result.invalid):
+        reasons.setdefault(result.invalid or "", {})[result.metric] = None
+    notes = [f"Error: {run.progress.error}"] if run.progress.error else []
+    if len(run.outcomes) < len(header.tasks):
+        notes.append(f"Finished {len(run.outcomes)} of {len(header.tasks)} tasks.")
+    notes += [f"Invalid ({', '.join(metrics)}): {reason}" for reason, metrics in reasons.items()]
+    labels = {"Serial": header.serial, "Lot": header.lot, "Operator": header.operator, "From": header.imported}
+    labels |= {"Limits": header.limits.name if header.limits else None, "Date": _date(header.started)}
+    sections = {"Capture" if header.imported else "Bench": _bench(run), "Calibration": _calibration(run)}
+    sections["Provenance"] = _provenance(run)
+    return {
+        "name": name,
+        "verdict": judgement.verdict,
+        "summary": ", ".join(summary),
+        "labels": _filled(labels),
+        "notes": notes + run.warnings,
+        "sections": {heading: _filled(facts) for heading, facts in sections.items() if facts},
+    }
+
+
+def _filled(facts: dict[str, str | None]) -> dict[str, str]:
+    return {name: text for name, text in facts.items() if text}
+
+
+def _date(iso: str | None) -> str | None:
+    return iso and f"{iso[:10]} {iso[11:19]} UTC"
+
+
+def _bench(run: Run) -> dict[str, str | None]:
+    header, bench = run.header, run.header.bench
+    facts: dict[str, str | None] = {"Channels": ", ".join(header.channels)}
+    if header.imported is not None:
+        for record in list(run.records.values())[:1]:
+            info, source = record.info, record.step.tags.get("rate")
+            facts["Format"] = str(info.step.tags.get("format", ""))
+            facts["Rate"] = (
+                "unknown" if source == "unknown" else f"{words.quantity(info.rate, 'S/s', 7)}, from {source}"
+            )
+            facts["Samples"] = f"{record.count}, from row {float(info.step.tags.get('first_row', 0)):.0f}"
+            facts["Gain, as given"] = words.quantity(info.nominal_gain, "V/V", 6)
+    if bench:
+        facts["Simulated chip"] = bench.simulation and f"{bench.simulation.chip}, seed {bench.simulation.seed}"
+        facts["Bench file"] = header.bench_path
+    return facts | {role.capitalize(): identity for role, identity in run.progress.identities.items()}
+
+
+def _calibration(run: Run) -> dict[str, str | None]:
+    calibration = run.header.calibration
+    if run.header.imported is not None:
+        return {"Status": "None. The uncertainties are the record's own, without the capturing instrument's."}
+    if calibration is None:
+        return {"Status": "None. The uncertainties rest on the instruments' specifications and the parts' tolerances."}
+    stray = calibration.stray_capacitance
+    return {
+        "Date": f"{calibration.date:%Y-%m-%d}, valid for {calibration.valid_days} days",
+        "Run": calibration.id,
+        "Source distortion": words.quantity(calibration.source_distortion, "dB"),
+        "Digitizer noise": words.quantity(calibration.digitizer_noise, "V/rtHz", 3),
+        "Stray capacitance": stray and words.quantity(stray.value, "F", 3),
+    }
+
+
+def _provenance(run: Run) -> dict[str, str | None]:
+    header, limits = run.header, run.header.limits
+    rules = {"guarded": "a result passes only if its uncertainty is inside too", "simple": "uncertainty is ignored"}
+    return {
+        "File": run.path.name if run.path else None,
+        "Run": header.id,
+        "Started": _date(header.started),
+        "Finished": _date(run.progress.finished),
+        "Bench time": None if header.imported else f"{run.progress.bench_time:.1f} s",
+        "Station": header.station,
+        "Software": header.software,
+        "Limits": limits and ": ".join(filter(None, (limits.name, limits.description))),
+        "Decision rule": limits and f"{limits.rule}: {rules[limits.rule]}",
+        "Left out": " ".join(header.left_out.values()),
+    }

@@ -97,8 +97,8 @@ class InputNoise:
             corner = flicker / white
             return Figure(corner.plus("instrument: sample clock", self._clock * corner.value))
         if has_white:
-            return Figure(Uncertain((max(flicker.value, 0) + flicker.expanded) / white.value), "upper")
-        return Figure(Uncertain(flicker.value / (max(white.value, 0) + white.expanded)), "lower")
+            return Figure(Uncertain((max(flicker.value, 0) + 3 * flicker.sigma) / white.value), "upper")
+        return Figure(Uncertain(flicker.value / (max(white.value, 0) + 3 * white.sigma)), "lower")
 
     def mains(self, low: float, high: float) -> Figure:
         spectrum, lines = self._band.spectrum, self._lines_within(low, high)

@@ -8,6 +8,7 @@ import typer
 
 from instruments.errors import UsageError
 from labbench.commands._attending import Attendant
+from labbench.commands._reporting import report_on
 from labbench.commands._run_options import Options
 from labbench.jobs import Labels
 from labbench.output.banner import print_part
@@ -30,6 +31,8 @@ def loop(sitting_for: Callable[[int], Sitting], options: Options, attendant: Att
                 print_json(run_document(run, run.judgement()) | {"parts": tally.parts, "passed": tally.passed})
             else:
                 print_part(run, tally)
+            plots = options.plots / run.path.stem if options.plots and run.path else None
+            report_on(run, options.report, plots, options.plot_format)
     except KeyboardInterrupt as interrupt:
         raise typer.Exit(128 + getattr(interrupt, "signal", 2)) from None
     if not tally.verdicts:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labbench.commands import _reporting as reporting
 from labbench.commands import _shared as shared
 from labbench.commands._faults import Faults
 
@@ -34,6 +35,9 @@ class Options:
         bool, typer.Option("--dry-run", help="Print the steps, wiring, levels and expected time; switch nothing on.")
     ] = False
     fault: Faults = None
+    report: reporting.Report = False
+    plots: reporting.Plots = None
+    plot_format: reporting.PlotFormat = reporting.Kind.png
     as_json: shared.Json = False
 
     def station(self, part: int = 0) -> "Station":

@@ -11,6 +11,7 @@ from typer.core import TyperGroup
 from labbench.commands import _shared as shared
 from labbench.commands._attending import Attendant
 from labbench.commands._ending import conclude_measured
+from labbench.commands._reporting import report_on
 from labbench.commands._run_options import Options
 
 if TYPE_CHECKING:
@@ -87,4 +88,5 @@ def _start(name: str, requests: "Sequence[Request] | None", options: Options, li
         loop(sitting_for, options, attendant)
     with sitting_for(0) as sitting, attendant.watching() as watcher:
         run = sitting.measure(running.labels, watcher)
+    report_on(run, options.report, options.plots, options.plot_format)
     conclude_measured(run, as_json=options.as_json)

@@ -117,12 +117,14 @@ def _board(chip: ChipSpec, relays: Iterator[int]) -> BoardSpec:
         max_supply=chip.board.max_supply or round(1.1 * chip.board.supply, 6),
         current_limit=chip.board.current_limit,
         inputs=chip.board.inputs,
+        max_current=chip.board.max_current,
+        bioimpedance=chip.board.bioimpedance,
         modes={
             name: Mode(default=mode.default, settings={value: setting(name, value) for value in mode.settings})
             for name, mode in chip.modes.items()
         },
         impedance=None
-        if chip.impedance is None
+        if chip.impedance is None or chip.board.bioimpedance
         else ImpedanceChannel(
             frequency=chip.impedance.frequency,
             series_resistance=chip.impedance.series_resistance,

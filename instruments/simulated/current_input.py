@@ -20,11 +20,11 @@ class CurrentInput:
         self._cancelled = 0.0
         self._search_ends: float | None = None
 
-    def respond(self, memory: Memory, environment: Environment, chip: Blocks, now: float) -> Response:
+    def respond(self, memory: Memory, environment: Environment, chip: Blocks, channel: str, now: float) -> Response:
         stage = chip.transimpedance
         assert stage is not None
         rail = (chip.amplifier.output_swing or environment.supply) / 2
-        current = _input_current(environment, stage)
+        current = _input_current(environment, stage, channel)
         holds = self._compensate(chip.compensation, current, rail / stage.resistance, now)
         ideal = np.array([(current - self._cancelled) * stage.resistance])
         level = float(np.clip(output_stage.compressed(rail, stage.compression)(ideal), -rail, rail)[0])
@@ -61,8 +61,10 @@ class CurrentInput:
         return math.inf
 
 
-def _input_current(environment: Environment, stage: Transimpedance) -> float:
+def _input_current(environment: Environment, stage: Transimpedance, channel: str) -> float:
     fixture = environment.fixture
+    if fixture.only_channel not in (None, channel):
+        return stage.leakage
     if fixture.drive == "load" and fixture.load and fixture.load.resistance:
         return stage.leakage + stage.bias / fixture.load.resistance
     return stage.leakage + (environment.current if fixture.drive == "current" else 0.0)

@@ -15,6 +15,7 @@ from instruments.quantities import (
     VoltageDensity,
     VoltsPeakToPeak,
 )
+from instruments.spec import BioImpedanceChannel
 
 
 class BoardSettings(Spec, frozen=True, kw_only=True):
@@ -24,7 +25,9 @@ class BoardSettings(Spec, frozen=True, kw_only=True):
     current_limit: Amperes = 0.02
     max_input: VoltsPeakToPeak = 2.0
     inputs: dict[str, dict[str, str]] = {}
+    max_current: Amperes = 0.0
     impedance_modes: dict[str, str] = {}
+    bioimpedance: BioImpedanceChannel | None = None  # with it, [impedance] measures tissue and not electrodes
     filter_resistance: Ohms = 0.0  # a Cyton's, in series with each pin
     filter_capacitance: Farads = 0.0  # from there to ground
     filter_spread: Share = 0.0  # standard deviation of those capacitors

@@ -27,7 +27,7 @@ class VoltagePath(Path):
         if not environment.supply:
             return UNPOWERED
         if chip.transimpedance and chip.transimpedance.enabled and self.output == "signal":
-            return self._current_input.respond(self.memory, environment, chip, self.now)
+            return self._current_input.respond(self.memory, environment, chip, self.channel, self.now)
         amplifier = chip.amplifier
         network, difference = self._input(environment, chip, source)
         tracked, holds = baseline.track(self.memory, chip, difference)

@@ -1,0 +1,71 @@
+"""DC compensation range: the largest steady current under which a current input still follows a small change."""
+
+from collections.abc import Iterator
+
+from procedures.analysis.uncertain import Unmeasurable
+from procedures.current_inputs import (
+    COMPENSATION,
+    CurrentParameters,
+    CurrentProcedure,
+    Probe,
+    Readings,
+    edge,
+    narrow,
+    size,
+)
+from procedures.results import Finding, Metric
+from procedures.searching import bracket
+
+RANGE = Metric("compensation.range", "A", "largest DC current under which the output follows a change", ("input",))
+
+NUDGE = 0.02  # of the range without compensation
+
+
+class Compensation(CurrentProcedure[CurrentParameters]):
+    name = "compensation"
+    summary = "The DC current that a current input can cancel"
+    parameters = CurrentParameters
+    metrics = (RANGE,)
+    switch = COMPENSATION
+
+    def probe(self, probe: Probe, parameters: CurrentParameters) -> None:
+        uncompensated = probe.find_range()
+        gain = probe.readings.small_signal()[1]
+        noise = probe.readings.level(probe.readings.of("ladder")[0]).noise
+        current = uncompensated / 2
+        nudge = min(max(NUDGE * uncompensated, float(f"{20 * noise / abs(gain.value):.2g}")), current / 2)
+
+        def follows(current: float) -> bool:
+            probe.read("compensated", current, COMPENSATION)
+            probe.read("nudged", current - nudge, COMPENSATION, under=current)
+            return _trials(probe.readings)[current]
+
+        while follows(current) and current < probe.board.max_current:
+            current = min(2 * current, probe.board.max_current)
+        narrow(_trials(probe.readings), follows)
+
+    def figures(self, readings: Readings, parameters: CurrentParameters) -> Iterator[Finding]:
+        good, failed = bracket(_trials(readings))
+        if good is None:
+            raise Unmeasurable("with compensation on, the output does not follow even a current that is in range")
+        figure = edge(next(record for record in readings.of("compensated") if size(record) == good), failed)
+        # A nudge that starts just beyond the rail still shows, so the edge is blurred by its size.
+        nudge = good - next(size(record) for record in readings.of("nudged") if record.step.tags["under"] == good)
+        current = figure.quantity.plus("model: size of the change", nudge / 2 if failed else 0.0)
+        yield RANGE.measured(current, {"input": readings.kind}, figure.bound)
+
+    def expected_time(self, parameters: CurrentParameters) -> float:
+        return len(parameters.inputs or ()) * 50 * (parameters.settle + 0.5)
+
+
+def _trials(readings: Readings) -> dict[float, bool]:
+    """A saturated output stands still. One that moves by more than it should has only changed the DAC's code."""
+    gain, works = abs(readings.small_signal()[1].value), {}
+    for held, nudged in zip(readings.of("compensated"), readings.of("nudged"), strict=True):
+        expected = gain * (size(held) - size(nudged))
+        railed = held.railed(readings.channel) or nudged.railed(readings.channel)
+        works[size(held)] = not railed and abs(readings.change(held, nudged).value) > expected / 2
+    return works
+
+
+PROCEDURE = Compensation()

@@ -28,7 +28,7 @@ TOLERANCE = Metric("common_mode.tolerance", "Vpp", "largest common-mode sine tha
 COMMON = Wiring(drive="common")
 PURPOSE = "common-mode range"
 RUNG = 1.015
-RUNGS = 400  # down to a four-hundredth of the board's maximum
+RUNGS = 255  # down to a fortieth of the board's maximum
 RESIDUE_SHARE = 0.01  # harmonics under this share of the linear residue may be the source's, or mild compression
 
 

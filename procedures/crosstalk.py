@@ -4,29 +4,30 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.wiring import SHORT, Network, Wiring
 from procedures import transfer
 from procedures.analysis.uncertain import Unmeasurable
-from procedures.leakage import REFERENCE, TARGET, leak
-from procedures.level import DIFFERENTIAL, NO_TONE, find_level
+from procedures.full_scale import filling
+from procedures.leakage import TARGET, leak
+from procedures.level import DIFFERENTIAL, find_level
 from procedures.networks import network_conditions
 from procedures.procedure import Procedure, Unsupported, option
-from procedures.records import Records, Step
+from procedures.records import Records
 from procedures.results import Curve, Finding, Metric
 from procedures.session import Session, check_level
 
 RATIO = Metric(
     "crosstalk.ratio", "dB", "input-referred tone over that on the worst other channel", ("frequency", "rs", "cs")
 )
+FILL = 0.5  # of the driven channel's span
 
 
 @dataclass(frozen=True)
 class Parameters:
     frequencies: tuple[float, ...] = option((10.0,), "Hz", "Test frequencies", condition="frequency", minimum=0.01)
-    amplitude: float | None = option(None, "Vpp", "On the driven channel; by default in its linear range", minimum=1e-6)
+    amplitude: float | None = option(None, "Vpp", "On the driven channel; by default half its span", minimum=1e-6)
     reach: int = option(1, "", "How many channels to each side are driven in turn", minimum=1, maximum=256)
     rs_common: Network = option(SHORT, "ohm", "In series with every input", condition="rs")
     duration: float = option(4.0, "s", "The longest to record one point", minimum=1.0, maximum=3600.0)
@@ -54,28 +55,25 @@ class Crosstalk(Procedure[Parameters]):
         places = [names.index(channel) for channel in session.channels]
         used: set[float] = set()
 
-        def step(purpose: str, driven: str, frequency: float, amplitude: float) -> Step:
-            plain = transfer.tone_step(purpose, _alone(driven, parameters), frequency, amplitude, level.peak)
-            return replace(plain, tags=plain.tags | {"driven": driven})
-
+        amplitude = parameters.amplitude or filling(session, level, FILL)
         for index, driven in enumerate(names):
             if any(0 < abs(index - place) <= parameters.reach for place in places):
                 for frequency in parameters.frequencies:
-                    tone = step("crosstalk", driven, frequency, parameters.amplitude or level.amplitude)
-                    used.update(transfer.measure(session, tone, TARGET, parameters.duration))
-        for frequency in sorted(used):
-            session.record(transfer.tone_step(REFERENCE, DIFFERENTIAL, frequency, level.amplitude, level.peak))
-        # A channel selector that passes nothing would read as perfect isolation.
-        session.record(step("selector", session.channels[0], min(used), level.amplitude))
+                    step = transfer.tone_step(f"from {driven}", _alone(driven, parameters), frequency, amplitude, None)
+                    used.update(transfer.measure(session, step, TARGET, parameters.duration))
+        # Each gain is taken alone too: then it holds no leak, and a selector that passes nothing is found out.
+        for channel in session.channels:
+            for tone in sorted(used):
+                wiring = _alone(channel, parameters)
+                session.record(transfer.tone_step(f"gain of {channel}", wiring, tone, level.amplitude, level.peak))
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
-        _check_selector(records)
-        driven = dict.fromkeys(record.step.tags["driven"] for record in records.of("crosstalk"))
+        driven = dict.fromkeys(r.step.wiring.only_channel for r in records if r.step.purpose.startswith("from "))
         others = [name for name in driven if name != channel]
         for frequency in parameters.frequencies:
             at = {"frequency": frequency} | network_conditions("rs", parameters.rs_common)
             try:
-                leaks = [leak(records, "crosstalk", channel, frequency, driven=name) for name in others]
+                leaks = [leak(records, f"from {name}", channel, frequency, f"gain of {channel}") for name in others]
             except Unmeasurable as reason:
                 yield RATIO.invalid(reason, at)
                 continue
@@ -92,16 +90,6 @@ class Crosstalk(Procedure[Parameters]):
 
 def _alone(channel: str, parameters: Parameters) -> Wiring:
     return Wiring(drive="differential", only_channel=channel, common=parameters.rs_common)
-
-
-def _check_selector(records: Records) -> None:
-    channel = str(records.of("selector")[0].step.tags["driven"])
-    try:
-        (through,) = transfer.transfers(records, "selector", channel)
-    except Unmeasurable:  # that channel is dead, which says nothing of the selector
-        return
-    if not through.resolved:
-        raise Unmeasurable(f"with channel {channel} driven alone, {NO_TONE}")
 
 
 PROCEDURE = Crosstalk()

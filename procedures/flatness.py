@@ -14,6 +14,7 @@ from instruments.bench import Bench
 from procedures import transfer
 from procedures.analysis.recombination import fit_lowpass, recombined
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
+from procedures.full_scale import filling
 from procedures.level import DIFFERENTIAL
 from procedures.passband import measure_passband, passband
 from procedures.procedure import Procedure, Unsupported, option
@@ -27,6 +28,7 @@ DC_GAIN = Metric("flatness.dc_gain", "V/V", "of the DC output, at zero frequency
 CROSSOVER = Metric("flatness.crossover", "Hz", "where the DC output is 3 dB down")
 
 OUTPUT = "dc"
+FILL = 0.4  # of the ExG output's span
 PURPOSE = "dc output"
 MULTIPLES = (3.2, 1.6, 0.8, 0.4)  # of the high-pass corner
 
@@ -57,9 +59,11 @@ class Flatness(Procedure[Parameters]):
         for multiple in MULTIPLES:
             frequency = float(f"{multiple * float(np.median(corners)):.2g}")
             # The DC output has little gain, so the tone is as large as the ExG output bears behind its high-pass.
-            amplitude = min(float(f"{level.amplitude * math.hypot(1, 1 / multiple):.2g}"), session.largest_amplitude)
+            amplitude = min(
+                float(f"{filling(session, level, FILL) * math.hypot(1, 1 / multiple):.2g}"), session.largest_amplitude
+            )
             step = transfer.tone_step(PURPOSE, DIFFERENTIAL, frequency, amplitude, None)
-            step = replace(step, output=OUTPUT, rate=max(250.0, 20 * frequency))
+            step = replace(step, output=OUTPUT, rate=max(100.0, 20 * frequency))
             transfer.measure(session, step, parameters.target / 2, parameters.duration)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:

@@ -5,7 +5,7 @@ import math
 from instruments.waveforms import Sine
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
 from procedures.distortion import distortion, source_ratio
-from procedures.level import DIFFERENTIAL, best_probe, find_level
+from procedures.level import DIFFERENTIAL, Level, best_probe, find_level
 from procedures.records import Record, Records, Step
 from procedures.results import Bound
 from procedures.searching import on_working_channels
@@ -25,13 +25,8 @@ def record_full_scale(
 ) -> Record:
     """With no `amplitude`, backs off from most of the span until the output does not clip."""
     level = find_level(session)
-    converter, board = session.records.of("level")[-1].info.converter, session.bench.spec.board
-    assert converter is not None
-    span = converter.high - converter.low
-    if not converter.on_chip:
-        span = board.output_range[1] - board.output_range[0] if board.output_range else board.supply or span
-    size = amplitude or min(float(f"{FILL * span / level.gain:.2g}"), session.largest_amplitude)
-    rate = rate or (session.bench.board.max_rate if converter.on_chip else max(ANALOG_RATE, 40 * frequency))
+    size, on_chip = amplitude or filling(session, level, FILL), has_converter(session.records)
+    rate = rate or (session.bench.board.max_rate if on_chip else max(ANALOG_RATE, 40 * frequency))
     while True:
         step = Step(
             purpose=PURPOSE,
@@ -46,6 +41,16 @@ def record_full_scale(
         if amplitude or size <= level.amplitude or not _clips(session, record):
             return record
         size = max(float(f"{0.7 * size:.2g}"), level.amplitude)
+
+
+def filling(session: Session, level: Level, share: float) -> float:
+    """The amplitude at the input that takes this share of the output's span, as far as the board allows."""
+    converter, board = session.records.of("level")[-1].info.converter, session.bench.spec.board
+    assert converter is not None
+    span = converter.high - converter.low
+    if not converter.on_chip:
+        span = board.output_range[1] - board.output_range[0] if board.output_range else board.supply or span
+    return min(max(float(f"{share * span / level.gain:.2g}"), level.amplitude), session.largest_amplitude)
 
 
 def _clips(session: Session, record: Record) -> bool:

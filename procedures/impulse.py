@@ -11,7 +11,7 @@ from instruments.errors import UsageError
 from instruments.waveforms import Dc
 from procedures.analysis.pulse import aftermath, find_pulse
 from procedures.analysis.response import Response
-from procedures.analysis.uncertain import Uncertain, Unmeasurable
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
 from procedures.level import DIFFERENTIAL
 from procedures.pacing import rounded, time_constant
 from procedures.passband import measure_passband, passband
@@ -26,6 +26,7 @@ DISPLACEMENT = Metric("impulse.displacement", "V", "size of the baseline's shift
 SLOPE = Metric("impulse.slope", "V/s", "size of the baseline's slope there", AT)
 OVERSHOOT = Metric("impulse.overshoot", "%", "the leading edge's peak over height x gain, less one", AT)
 
+DRAIN = 0.15  # seconds
 LONGEST_WINDOW = 0.6  # seconds
 QUIET_SPANS = 4  # ahead of the pulse, to show the noise of the figures
 SAMPLES_IN_PULSE = 200
@@ -64,6 +65,7 @@ class Impulse(Procedure[Parameters]):
             wiring=DIFFERENTIAL,
             stimulus=Dc(level=0.0),
             events=(
+                Event(time=start - DRAIN),  # fetches the readings so far, which would hold up the first edge
                 Event(time=start, stimulus=Dc(level=parameters.height)),
                 Event(time=start + parameters.width, stimulus=Dc(level=0.0)),
             ),
@@ -76,12 +78,12 @@ class Impulse(Procedure[Parameters]):
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         response, (record,) = passband(records, channel), records.of("impulse")
-        info, delivered = record.info, record.info.event_stimuli[0]
+        info, delivered = record.info, record.info.event_stimuli[1]
         assert delivered is not None and info.converter is not None
         at: Conditions = {"height": parameters.height, "width": parameters.width}
         samples = np.clip(record.raw(channel), info.converter.low, info.converter.high)
         pulse = find_pulse(
-            samples, round(0.98 * record.step.events[0].time * info.rate), round(parameters.width * info.rate)
+            samples, round(0.98 * record.step.events[1].time * info.rate), round(parameters.width * info.rate)
         )
         guard, window = (round(seconds * info.rate) for seconds in _spans(response, info.rate))
         shift, slope = aftermath(samples, pulse, guard, window)
@@ -90,8 +92,10 @@ class Impulse(Procedure[Parameters]):
         height = height / Uncertain.relative(1.0, info.errors)
         # Commands time the edges, so the figures are scaled from the width that the record shows.
         width = Uncertain((pulse.fall - pulse.rise) / info.rate, {"model: place of the edges": 0.4 / info.rate})
-        width = width.plus("instrument: sample clock", info.clock / math.sqrt(3) * width.value)
-        scale = abs(parameters.height) / height * (parameters.width / width)
+        width = width.plus("instrument: sample clock", rectangular(info.clock) * width.value)
+        pole = 2 * math.pi * response.highpass().frequency
+        stretch = propagate(lambda p, w: math.expm1(-p * parameters.width) / math.expm1(-p * w), pole, width)
+        scale = abs(parameters.height) / height * stretch
         reached = pulse.peak / height
         clipped = record.railed(channel) or reached.value + reached.expanded < REPRODUCED
         yield _size(DISPLACEMENT, shift * scale, at, clipped)

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
+from instruments.fixture import switches_live
 from instruments.spec import ImpedanceChannel
 from instruments.wiring import Network, Wiring
 from procedures.analysis.tones import Real
@@ -24,7 +26,7 @@ from procedures.session import Session
 DETECTION = Metric("lead_off.detection", "s", "from opening the lead until the reading stays past --threshold")
 RECOVERY = Metric("lead_off.recovery", "s", "from closing it until the reading last leaves --band")
 
-PURPOSE = "lead off"
+ATTACHED, OPENED = "lead on", "lead off"
 OPENING, CLOSING = 0, 1
 RAILED = 1e3  # the change that stands for a reading beyond the range
 LEAD = 0.5  # seconds ahead of the opening
@@ -85,7 +87,7 @@ class LeadOff(Procedure[Parameters]):
             raise Unsupported("lead_off needs a chip with an impedance channel, described under [board.impedance].")
         if parameters.load is None or "load" not in drives or "open" not in drives:
             raise Unsupported("lead_off needs a known load, [fixture.drive.load] and [fixture.drive.open].")
-        if bench.spec.switch is None or not drives["load"].relays or not drives["open"].relays:
+        if not switches_live(bench.spec, *self.wirings(bench, parameters)):
             raise Unsupported("lead_off opens a lead during a record, so it needs relays for the drives load and open.")
         if not parameters.load.resistance:
             raise UsageError("A short gives no reading to compare with. Give --load a resistor, such as 50k.")
@@ -105,24 +107,22 @@ class LeadOff(Procedure[Parameters]):
             Event(time=closing),
         )
 
-        def recovered(channel: str) -> bool:
-            return _recovery(_readings(session.records, channel), parameters).bound != "lower"
+        def is_timed(channel: str) -> bool:
+            readings = _readings(session.records, channel)
+            return not (_detection(readings, parameters).bound or _recovery(readings, parameters).bound)
 
+        outputs = ("i", "q") if impedance.readout == "iq" else ("signal",)
+        rate = 500.0 if impedance.readout == "iq" else 8 * impedance.frequency
+        step = Step(purpose=ATTACHED, wiring=attached, modes=impedance.modes, duration=LEAD, rate=rate)
         watch = min(FIRST_WATCH, parameters.duration)
         while True:
-            for output in ("i", "q") if impedance.readout == "iq" else ("signal",):
-                step = Step(
-                    purpose=PURPOSE,
-                    wiring=attached,
-                    modes=impedance.modes,
-                    output=output,
-                    events=events,
-                    settle=watch,
-                    duration=closing + watch,
-                    rate=500.0 if impedance.readout == "iq" else 8 * impedance.frequency,
-                )
-                session.record(step)
-            if watch >= parameters.duration or all(on_working_channels(session, recovered)):
+            # Every output is read before the lead first opens, since one that is stuck would pass for one at rest.
+            for output in outputs:
+                settle = watch if output == outputs[0] else 0.0
+                session.record(replace(step, output=output, settle=settle, tags={"watch": watch}))
+            for output in outputs:
+                session.record(replace(step, purpose=OPENED, output=output, events=events, duration=closing + watch))
+            if watch >= parameters.duration or all(on_working_channels(session, is_timed)):
                 return
             watch = min(4 * watch, parameters.duration)
 
@@ -145,12 +145,12 @@ class LeadOff(Procedure[Parameters]):
 def _readings(records: Records, channel: str) -> list[_Reading]:
     assert records.bench is not None and records.bench.board.impedance is not None
     impedance = records.bench.board.impedance
-    taken = {record.step.output: record for record in records.of(PURPOSE)}.values()  # the longest of each
-    levels = [_level(record, channel, impedance) for record in taken]
-    ahead = [level[times < 0.9 * LEAD] for times, level, _ in levels]
-    size, noise = math.hypot(*(part.mean() for part in ahead)), max(float(part.std()) for part in ahead)
-    if not size > 10 * noise or any(_is_railed(r, r.raw(channel)[:8]).any() for r in taken):
+    resting, taken = ({r.step.output: r for r in records.of(purpose)}.values() for purpose in (ATTACHED, OPENED))
+    ahead = [_level(record, channel, impedance)[1] for record in resting]
+    railed = any(_is_railed(record, record.raw(channel)).any() for record in resting)
+    if railed or not (size := math.hypot(*map(np.mean, ahead))) > 10 * (noise := float(max(map(np.std, ahead)))):
         raise Unmeasurable("the attached load gives no steady reading; is the impedance channel on, and in range?")
+    levels = [_level(record, channel, impedance) for record in taken]
     return [
         _Reading(record, times, np.minimum((level - part.mean()) / size, RAILED), noise / size, smoothing)
         for record, (times, level, smoothing), part in zip(taken, levels, ahead, strict=True)
@@ -186,8 +186,11 @@ def _detection(readings: list[_Reading], parameters: Parameters) -> Figure:
     for reading in readings:
         end = reading.record.info.marks[2 * CLOSING] - reading.smoothing
         inside = (np.abs(reading.change) < parameters.threshold) & (reading.times < end)
-        last = float(reading.times[inside][-1])
-        found.append(reading.since(OPENING, last, reached=last < end - reading.smoothing))
+        if inside[0]:  # else it was still stuck from the opening before
+            last = float(reading.times[inside][-1])
+            found.append(reading.since(OPENING, last, reached=last < end - reading.smoothing))
+    if not found:
+        raise Unmeasurable("the reading is not steady with the lead attached")
     return min(found, key=lambda figure: (figure.bound == "lower", figure.quantity.value))
 
 

@@ -38,11 +38,12 @@ def measure_leak(session: Session, level: Level, step: Step, longest: float) -> 
     return transfer.measure(session, replace(step, stimulus=replace(sine, amplitude=amplitude)), TARGET, longest)
 
 
-def leak(records: Records, purpose: str, channel: str, frequency: float, **tags: float | str) -> Leak:
-    sides = transfer.transfers(records, purpose, channel, point=frequency, **tags)
-    references = [transfer.transfer(records, REFERENCE, channel, side.frequency) for side in sides]
-    if not all(reference.resolved for reference in references):
+def leak(records: Records, purpose: str, channel: str, frequency: float, reference: str = REFERENCE) -> Leak:
+    """`purpose` names the records of the disturbance, and `reference` those of the channel's own gain."""
+    sides = transfer.transfers(records, purpose, channel, point=frequency)
+    gains = [transfer.transfer(records, reference, channel, side.frequency) for side in sides]
+    if not all(gain.resolved for gain in gains):
         raise Unmeasurable(NO_TONE)
     through = transfer.Transfer(frequency, mean([side.gain for side in sides]))
     gain = through.gain if through.resolved else through.gain.ceiling()
-    return Leak(gain / mean([reference.gain for reference in references]), not through.resolved)
+    return Leak(gain / mean([own.gain for own in gains]), not through.resolved)

@@ -20,12 +20,12 @@ from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Record, Records, Step
 from procedures.results import Caution, Curve, Finding, Metric, Result
 from procedures.searching import bracket, on_working_channels
-from procedures.session import HEADROOM, Session, check_level
+from procedures.session import Session, check_level
 
 TOLERANCE = Metric("offset.tolerance", "V", "the fixture's largest offset, in both polarities, that keeps the gain")
 GAIN_CHANGE = Metric("offset.gain_change", "%", "gain with this offset over gain with none, less one", ("dc",))
 
-ROOM_FOR_TONE = 5e-3  # peak to peak, beside the largest offset
+LARGEST_TONE = 5e-3  # a larger one would use up the range of a DC-coupled chip
 STRIDE = 0.05  # volts, for each of which the chip gets --wait
 
 
@@ -33,7 +33,7 @@ STRIDE = 0.05  # volts, for each of which the chip gets --wait
 class Parameters:
     offsets: tuple[float, ...] | None = option(None, "V", "Where to report the change of gain", condition="dc")
     tolerance: float = option(0.05, "%", "The change of gain that ends the range", minimum=1e-3, maximum=0.9)
-    wait: float = option(30.0, "s", "How long the chip may take to absorb each 50 mV", minimum=0.1, maximum=3600)
+    wait: float = option(20.0, "s", "How long the chip may take to absorb each 50 mV", minimum=0.1, maximum=3600)
 
 
 class Offset(Procedure[Parameters]):
@@ -52,21 +52,19 @@ class Offset(Procedure[Parameters]):
                 "Add one under [[fixture.offsets]]."
             )
         for offset in parameters.offsets or ():
-            check_level(bench.spec.board, ROOM_FOR_TONE / 2, offset)
+            check_level(bench.spec.board, LARGEST_TONE / 2, offset)
 
     def wirings(self, bench: Bench, parameters: Parameters) -> list[Wiring]:
-        return [Wiring(drive="differential", offset=offset) for offset in (0.0, *(parameters.offsets or ()))]
+        offsets = (0.0, *(sign * tap for tap in _taps(bench.spec) for sign in (1, -1)), *(parameters.offsets or ()))
+        return [Wiring(drive="differential", offset=offset) for offset in offsets]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
         taps, named = _taps(session.bench.spec), parameters.offsets or ()
-        room = session.bench.spec.board.max_input - 2 * max(map(abs, (*taps, *named)))
         with session.using(offset=0.0):
-            walk = _Walk(session, parameters, min(find_level(session).amplitude, HEADROOM * room))
+            walk = _Walk(session, parameters, min(find_level(session).amplitude, LARGEST_TONE))
             for sign in (1, -1):
-                # Outwards in small steps: a servo takes long over a large one, and longest over one that it cannot do.
-                for tap in taps if session.wants(TOLERANCE.name) else ():
-                    if not any(walk.to(sign * tap)):
-                        break
+                if session.wants(TOLERANCE.name):
+                    walk.outwards([sign * tap for tap in taps])
                 for offset in sorted(named, key=abs):
                     if sign * offset > 0 and offset not in walk.visited:
                         walk.to(offset)
@@ -88,7 +86,7 @@ class Offset(Procedure[Parameters]):
         yield Curve("offset.sweep", dict(zip(units, table, strict=True)), units)
 
     def expected_time(self, parameters: Parameters) -> float:
-        return 40 + 2 * parameters.wait
+        return 30 + 4 * parameters.wait
 
 
 class _Walk:
@@ -100,6 +98,17 @@ class _Walk:
         self._step = Step(purpose="offset", wiring=DIFFERENTIAL, stimulus=tone, duration=0.8, rate=500.0, settle=0.5)
         session.record(replace(self._step, purpose="no offset"))
         self.visited = [0.0]
+
+    def outwards(self, taps: list[float]) -> None:
+        """Two taps at a time, and back one where a channel drops out. A servo is slow over a large step."""
+        working = len(self._session.channels)
+        for first in range(0, len(taps), 2):
+            *skipped, tap = taps[first : first + 2]
+            before, working = working, sum(self.to(tap))
+            if skipped and working < before:
+                self.to(skipped[0])
+            if not working:
+                return
 
     def to(self, offset: float) -> list[bool]:
         """Whether each working channel keeps its gain there."""
@@ -122,7 +131,7 @@ class _Walk:
 def _taps(bench: BenchSpec) -> list[float]:
     """The sizes that the fixture has in both polarities, and that leave room for the tone."""
     values = {part.value for part in bench.fixture.offsets}
-    return sorted(v for v in values if v > 0 and -v in values and 2 * v + ROOM_FOR_TONE <= bench.board.max_input)
+    return sorted(v for v in values if v > 0 and -v in values and 2 * v + LARGEST_TONE <= bench.board.max_input)
 
 
 def _tone(records: Records, record: Record, channel: str) -> Uncertain:

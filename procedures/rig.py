@@ -134,6 +134,11 @@ class Rig:
         wanted = connections(bench.spec, wiring, modes, self._output)
         self._upset |= wiring.offset != self._wiring.offset or modes != self._modes
         self._upset |= self._wiring.drive in ("open", "load", "current") and wiring.drive != self._wiring.drive
+        # Under an offset, another network divides it differently: a step of DC.
+        self._upset |= bool(wiring.offset) and (wiring.series, wiring.common) != (
+            self._wiring.series,
+            self._wiring.common,
+        )
         if wanted != self._connected:
             supply, by_hand = self._supply, bench.fixture.needs_hands(wanted)
             if by_hand or not live:  # a level meant for one path must never reach the chip through another

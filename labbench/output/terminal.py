@@ -33,6 +33,9 @@ def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:
     screen.print(title)
     if judgement.results:
         screen.print(_table(judgement, len(header.channels) > 1, budget, screen))
+    noted = (limit for judged in judgement.results for limit in judged.limits if limit.note)
+    for note in dict.fromkeys(f"Limit on {limit.metric}: {limit.note}" for limit in noted):
+        screen.print(printable(note), style="dim", soft_wrap=True)
     for note in _notes(run, judgement):
         screen.print(printable(note), style="yellow", soft_wrap=True)
     screen.print(_summary(run, judgement), soft_wrap=True)

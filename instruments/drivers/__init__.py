@@ -32,8 +32,26 @@ _XON_XOFF = {"baud_rate": 57600, "flow_control": 1}
 
 # The first match wins, so the narrower pattern goes first.
 DRIVERS = [
+    Entry("generator", "33509B", r"335(09|10|19|20)B", "keysight_33500:Keysight33509", "Keysight 33500B without arb"),
     Entry("generator", "33500B", r"33[56]\d\d[AB]", "keysight_33500:Keysight33500", "Keysight 33500B, 33600A"),
+    Entry("generator", "SDG1000X", r"SDG1\d{3}X", "siglent_sdg:SiglentSDG1000X", "Siglent SDG1000X"),
+    Entry("generator", "SDG2000X", r"SDG2\d{3}X", "siglent_sdg:SiglentSDG2000X", "Siglent SDG2000X"),
+    Entry("generator", "DG1000Z", r"DG10\d\dZ", "rigol_dg1000z:RigolDG1000Z", "Rigol DG1000Z"),
+    Entry("generator", "DS360", r"DS360", "srs_ds360:SrsDS360", "Stanford Research DS360", _8N2),
     Entry("digitizer", "34465A", r"344(65|70)A", "keysight_34465:Keysight34465", "Keysight 34465A, 34470A"),
+    Entry("digitizer", "DMM6500", r"(MODEL )?DMM6500", "keithley_dmm:KeithleyDMM6500", "Keithley DMM6500"),
+    Entry("digitizer", "DMM7510", r"(MODEL )?DMM7510", "keithley_dmm:KeithleyDMM7510", "Keithley DMM7510"),
+    Entry(
+        "digitizer",
+        "InfiniiVision",
+        r"(DSO|MSO|EDU)-?X ?[1-46]\d{3}[AGT]",
+        "keysight_infiniivision:KeysightInfiniiVision",
+        "Keysight InfiniiVision X-series",
+    ),
+    Entry("digitizer", "DS1000Z", r"(DS|MSO)1\d{3}Z.*", "rigol_scopes:RigolDS1000Z", "Rigol DS1000Z, MSO1000Z"),
+    Entry("digitizer", "DHO800", r"DHO[89]\d\dS?", "rigol_scopes:RigolDHO", "Rigol DHO800, DHO900"),
+    Entry("supply", "E36312A", r"E3631[23]A", "bench_supplies:KeysightE36312", "Keysight E36312A, E36313A"),
+    Entry("supply", "DP832", r"DP832A?", "bench_supplies:RigolDP832", "Rigol DP832"),
     Entry("supply", "2450", r"(MODEL )?2450", "keithley_smu:Supply2450", "Keithley 2450"),
     Entry("supply", "2400", r"(MODEL )?240[01]", "keithley_smu:Supply2400", "Keithley 2400, 2401"),
     Entry("current_source", "2450", r"(MODEL )?2450", "keithley_smu:CurrentSource2450", "Keithley 2450"),

@@ -4,100 +4,78 @@ import math
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from instruments.drivers import replies
-from instruments.drivers.scpi import ScpiInstrument
-from instruments.roles import Generator, GeneratorRange
+from instruments.drivers.generator import FunctionGenerator, Quantity
+from instruments.drivers.identity import model_field
+from instruments.roles import GeneratorRange
 from instruments.spec import Accuracy
 from instruments.waveforms import Dc, Multisine, Sine, Square, Waveform
 
 FUNCTIONS = {Dc: "DC", Sine: "SIN", Square: "SQU", Multisine: "ARB"}
+HEADERS = {
+    "amplitude": "VOLT",
+    "offset": "VOLT:OFFS",
+    "frequency": "FREQ",
+    "duty": "FUNC:SQU:DCYC",
+    "sample_rate": "FUNC:ARB:SRAT",
+}
+MODIFIERS = ("BURS", "SWE", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
 
 
-def multisine_samples(waveform: Multisine) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:
-    """One period, within -1 to 1."""
-    spectrum = np.zeros(waveform.points // 2 + 1, complex)
-    spectrum[list(waveform.multiples)] = np.multiply(waveform.shares, np.exp(1j * np.array(waveform.phases)))
-    return np.fft.irfft(spectrum, waveform.points) * waveform.points / 2
-
-
-class Keysight33500(ScpiInstrument, Generator):
+class Keysight33500(FunctionGenerator):
     accuracy = Accuracy(gain=0.01, linearity=0.002, floor=2e-3, offset=4e-3, clock=2e-6, distortion=-68.0)
     range = GeneratorRange(
         min_amplitude=2e-3, max_amplitude=20.0, min_frequency=1e-6, max_frequency=20e6, arbitrary_points=1_000_000
     )
 
-    def prepare(self) -> None:
-        self._source = f"SOUR{self.spec.channel}"
-        self._output = f"OUTP{self.spec.channel}"
-        self._function = ""
-        self._uploaded: Multisine | None = None
-        self.make_safe()
-        # The load setting rescales every level, so it goes first. At 50 ohm a chip would get twice the amplitude.
-        self.write(f"{self._output}:LOAD INF")
-        self.write(f"{self._output}:POL NORM")
-        self.write(f"{self._source}:VOLT:UNIT VPP")
-        self.write(f"{self._source}:VOLT:RANG:AUTO ON")
-        self.write(f"{self._source}:BURS:STAT OFF")
-        self.write(f"{self._source}:VOLT:OFFS 0")
-        self.confirm_number(f"{self._output}:LOAD", math.inf)
-        self.confirm_word(f"{self._source}:VOLT:UNIT", "VPP")
-        self._offset = 0.0
+    @property
+    def _source(self) -> str:
+        return f"SOUR{self.spec.channel}"
 
-    def make_safe(self) -> None:
-        self.set_state(f"OUTP{self.spec.channel}", False)
-        self._on = False
+    def switch_output(self, on: bool) -> None:
+        self.set_state(f"OUTP{self.spec.channel}", on)
 
-    def play(self, waveform: Waveform) -> Waveform:
-        source, function = self._source, FUNCTIONS[type(waveform)]
-        # With the output on, a level left from another shape could reach the chip.
-        if self._on and (function != self._function or function == "ARB"):
-            self.make_safe()
-        if isinstance(waveform, Multisine):
-            self._upload(waveform)
-        if function != self._function:
-            self.write(f"{source}:FUNC {function}")
-            self.confirm_word(f"{source}:FUNC", function)
-            self._function = function
-        actual = Dc(level=self._set_offset(waveform.level)) if isinstance(waveform, Dc) else self._shape(waveform)
-        self.check_errors()
-        self.set_state(self._output, True)
-        self._on = True
-        return actual
+    def clear_leftovers(self) -> None:
+        source, output = self._source, f"OUTP{self.spec.channel}"
+        if model_field(self.identity)[4:5] in ("0", "2"):  # a model with one channel refuses these
+            self.write("SOUR1:TRAC OFF")
+            self.write("SOUR2:TRAC OFF")
+            self.write(f"{source}:FREQ:COUP OFF")
+            self.write(f"{source}:VOLT:COUP OFF")
+        for modifier in MODIFIERS:
+            self.write(f"{source}:{modifier}:STAT OFF")
+        self.write(f"{source}:VOLT:UNIT VPP")  # dBm conflicts with a high-impedance load
+        # The load setting rescales every level, so it goes before them. At 50 ohm a chip would get twice as much.
+        self.write(f"{output}:LOAD INF")
+        self.write(f"{output}:POL NORM")
+        self.write(f"{source}:VOLT:RANG:AUTO ON")
+        self.confirm_number(f"{output}:LOAD", math.inf)
+        self.confirm_word(f"{source}:VOLT:UNIT", "VPP")
 
-    def _shape(self, waveform: Sine | Square | Multisine) -> Waveform:
-        source = self._source
-        if self._offset:  # amplitude and offset limit each other
-            self._set_offset(0.0)
-        self.set_number(f"{source}:VOLT", waveform.amplitude)
-        offset = self._set_offset(waveform.offset) if waveform.offset else 0.0
-        if isinstance(waveform, Multisine):
-            rate = waveform.fundamental * waveform.points
-            self.set_number(f"{source}:FUNC:ARB:SRAT", rate)
-            self.write(f"{source}:FUNC:ARB:FILT OFF")
-            self.confirm_number(f"{source}:FUNC:ARB:SRAT", rate, relative=1e-7)
-        else:
-            self.set_number(f"{source}:FREQ", waveform.frequency)
-            if isinstance(waveform, Square):
-                self.set_number(f"{source}:FUNC:SQU:DCYC", 100 * waveform.duty)
-                self.confirm_number(f"{source}:FUNC:SQU:DCYC", 100 * waveform.duty)
-            frequency = self.confirm_number(f"{source}:FREQ", waveform.frequency, 1e-7, absolute=1e-6)
-            waveform = replace(waveform, frequency=frequency)
-        return replace(waveform, amplitude=self.confirm_number(f"{source}:VOLT", waveform.amplitude), offset=offset)
+    def select(self, shape: type[Waveform]) -> None:
+        self.write(f"{self._source}:FUNC {FUNCTIONS[shape]}")
+        self.confirm_word(f"{self._source}:FUNC", FUNCTIONS[shape])
+        if shape is Multisine:
+            self.write(f"{self._source}:FUNC:ARB:FILT OFF")
+            self.confirm_word(f"{self._source}:FUNC:ARB:FILT", "OFF")
 
-    def _set_offset(self, level: float) -> float:
-        self.set_number(f"{self._source}:VOLT:OFFS", level)
-        self._offset = self.confirm_number(f"{self._source}:VOLT:OFFS", level, absolute=1e-5)
-        return self._offset
+    def adjust(self, quantity: Quantity, value: float) -> float:
+        header = f"{self._source}:{HEADERS[quantity]}"
+        self.set_number(header, value)
+        return self.number(f"{header}?")
 
-    def _upload(self, waveform: Multisine) -> None:
-        shape = replace(waveform, amplitude=1.0, offset=0.0)
-        if shape == self._uploaded:
-            return
-        codes = np.round(multisine_samples(waveform) * 32767).clip(-32767, 32767).astype("<i2")
+    def upload(self, samples: NDArray[np.float64]) -> None:
+        block = replies.format_block(np.round(samples * 32767).astype("<i2").tobytes())
         self.write(f"{self._source}:DATA:VOL:CLE")
         self.write("FORM:BORD SWAP")
-        self.link.write(f"{self._source}:DATA:ARB:DAC tones,".encode() + replies.format_block(codes.tobytes()) + b"\n")
-        self.number("*OPC?", wait=len(codes) * 1e-5)
+        self.link.write(f"{self._source}:DATA:ARB:DAC tones,".encode() + block + b"\n")
+        self.number("*OPC?", wait=len(samples) * 1e-5)
         self.write(f"{self._source}:FUNC:ARB tones")
-        self._uploaded = shape
+
+
+class Keysight33509(Keysight33500):
+    """The models that are sold without arbitrary waveforms."""
+
+    range = replace(Keysight33500.range, arbitrary_points=0)

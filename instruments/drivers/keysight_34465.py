@@ -56,9 +56,11 @@ class Keysight34465(ScpiInstrument, Digitizer):
         converter = Converter(
             low=-span * OVER_RANGE,
             high=span * OVER_RANGE,
+            range=span,
             aperture=self._aperture,
             bandwidth=BANDWIDTH,
-            noise_density=self.accuracy.noise_density * span / RANGES[0],
+            noise_density=self.accuracy.noise_density,  # the lowest range's, since overstating it would hide noise
+            distortion=self.accuracy.distortion,
         )
         return Trace(replies.mark_overloads(readings)[None], 1 / self._period, converter, marks=tuple(marks))
 

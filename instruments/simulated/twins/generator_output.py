@@ -29,9 +29,10 @@ class Imperfections:
 class GeneratorOutput:
     def __init__(self, twin: Twin, imperfections: Imperfections) -> None:
         self._twin = twin
-        self._errors = imperfections
+        self.errors = imperfections
         self._epoch = 0.0
         self._frequency = 1.0
+        self.inverted = False  # about the offset
 
     def off(self) -> None:
         self._twin.circuit.change(source=_OFF)
@@ -42,7 +43,7 @@ class GeneratorOutput:
     def sine(self, frequency: float, amplitude: float, offset: float) -> None:
         distortion = self._twin.circuit.chip.bench.source_distortion
         if distortion is None:
-            distortion = self._errors.distortion + self._twin.error_within("distortion", 3.0)
+            distortion = self.errors.distortion + self._twin.error_within("distortion", 3.0)
         level = 10 ** (distortion / 20)
         second, third = (np.exp(1j * (1 + self._twin.error_within(f"phase {n}", math.pi))) for n in (2, 3))
         phasors = self._peak(amplitude) * np.array([-1j, 0.6 * level * second, 0.8 * level * third])
@@ -65,22 +66,22 @@ class GeneratorOutput:
         self._drive(offset + spectrum[0].real, frequencies=frequencies, phasors=2 * spectrum[lines] * held)
 
     def _peak(self, amplitude: float) -> float:
-        error, errors = self._twin.error_within, self._errors
+        error, errors = self._twin.error_within, self.errors
         step = math.floor(2 * math.log10(amplitude))  # 10 dB each
         gain = 1 + error("gain", errors.gain) + error(f"range {step}", errors.range_gain)
-        return (amplitude * gain + error("floor", min(errors.floor, 0.05 * amplitude))) / 2
+        return (amplitude * gain + error("floor", min(errors.floor, 0.05 * amplitude))) / (-2 if self.inverted else 2)
 
     def _run_at(self, frequency: float) -> float:
         """The phase is continuous across a change of frequency, and starts at zero when the output comes on."""
         now = self._twin.clock.now()
         running = self._twin.circuit.environment.source is not _OFF
         cycles = (now - self._epoch) * self._frequency % 1 if running else 0.0
-        self._frequency = frequency * (1 + self._twin.error_within("clock", self._errors.clock))
+        self._frequency = frequency * (1 + self._twin.error_within("clock", self.errors.clock))
         self._epoch = now - cycles / self._frequency
         return self._frequency
 
     def _drive(self, level: float, **shape: object) -> None:
-        error, errors = self._twin.error_within, self._errors
+        error, errors = self._twin.error_within, self.errors
         source = Source(
             level=level * (1 + error("gain", errors.gain)) + error("offset", errors.offset),
             epoch=self._epoch,

@@ -42,6 +42,8 @@ class ScpiTwin(Twin):
     channels: ClassVar[int] = 1
     no_error: ClassVar[str] = '+0,"No error"'
     terminator: ClassVar[bytes] = b"\n"
+    true: ClassVar[bytes] = b"1"
+    false: ClassVar[bytes] = b"0"
     clamps: ClassVar[bool] = False  # whether a number out of range is clamped and applied, or ignored
     message_time: ClassVar[float] = 0.5e-3
     setting_time: ClassVar[float] = 2e-3
@@ -55,7 +57,7 @@ class ScpiTwin(Twin):
         self.reset()
 
     def connect(self) -> Port:
-        return _ScpiPort(self)
+        return LinePort(self)
 
     def reset(self) -> None:
         self.values.clear()
@@ -92,9 +94,9 @@ class ScpiTwin(Twin):
                 path = words[:-1]
             try:
                 handler, suffix = _headers(type(self)).find(words, text.endswith("?"))
-                if not 1 <= suffix <= self.channels:
+                if suffix is not None and not 1 <= suffix <= self.channels:
                     raise ScpiError(-114)
-                reply = handler(self, Call(suffix, split(rest[0], b",") if rest else []))
+                reply = handler(self, Call(suffix or 1, split(rest[0], b",") if rest else [], bool(suffix)))
             except ScpiError as error:
                 self.report(error.code, error.text)
                 if -200 < error.code <= -100:
@@ -110,7 +112,7 @@ class ScpiTwin(Twin):
         if isinstance(reply, bytes):
             return reply
         if isinstance(reply, bool):
-            return b"1" if reply else b"0"
+            return self.true if reply else self.false
         return (reply if isinstance(reply, str) else self.format_number(reply)).encode("latin-1")
 
     def _write_setting(self, call: Call, name: str) -> None:
@@ -187,6 +189,8 @@ class ScpiTwin(Twin):
 def _headers(twin: type[ScpiTwin]) -> Headers[Handler]:
     patterns: dict[str, Handler] = {}
     for name, setting in twin.settings.items():
+        if not setting.pattern:
+            continue
         patterns[setting.pattern] = functools.partial(twin._write_setting, name=name)
         patterns[f"{setting.pattern}?"] = functools.partial(twin._read_setting, name=name)
     for base in reversed(twin.__mro__):
@@ -195,16 +199,22 @@ def _headers(twin: type[ScpiTwin]) -> Headers[Handler]:
     return Headers(patterns)
 
 
-class _ScpiPort(Port):
+class LinePort(Port):
+    """Hands each complete message to the twin."""
+
     def __init__(self, twin: ScpiTwin) -> None:
-        self._twin = twin
+        self.twin = twin
         self._unfinished = b""
         self._replies = b""
 
+    def messages(self, data: bytes) -> list[bytes]:
+        """The last is unfinished."""
+        return split(data, b"\n")
+
     def send(self, data: bytes) -> None:
-        *messages, self._unfinished = split(self._unfinished + data, b"\n")
+        *messages, self._unfinished = self.messages(self._unfinished + data)
         for message in messages:
-            self._replies += self._twin.execute(message)
+            self._replies += self.twin.execute(message)
 
     def poll(self) -> bytes:
         replies, self._replies = self._replies, b""

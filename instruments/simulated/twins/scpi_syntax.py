@@ -74,8 +74,8 @@ class Headers(Generic[T]):
                 key = (*(short_form(word) for word, _ in nodes), "?" * pattern.endswith("?"))
                 self._spellings.setdefault(key, []).append((nodes, value))
 
-    def find(self, words: list[str], query: bool) -> tuple[T, int]:
-        """The pattern's value and the numeric suffix."""
+    def find(self, words: list[str], query: bool) -> tuple[T, int | None]:
+        """The pattern's value and the numeric suffix, if there is one."""
         stems = [word if word in self._short else word.rstrip("0123456789") for word in words]
         suffixes = [word[len(stem) :] for word, stem in zip(words, stems, strict=True)]
         for nodes, value in self._spellings.get((*(self._short.get(stem, "") for stem in stems), "?" * query), []):
@@ -83,7 +83,7 @@ class Headers(Generic[T]):
                 stem in (word.upper(), short_form(word)) and (numbered or not suffix)
                 for stem, suffix, (word, numbered) in zip(stems, suffixes, nodes, strict=True)
             ):
-                return value, next((int(suffix) for suffix in suffixes if suffix), 1)
+                return value, next((int(suffix) for suffix in suffixes if suffix), None)
         raise ScpiError(-113)
 
     @staticmethod
@@ -101,6 +101,7 @@ class Call:
 
     suffix: int
     arguments: list[bytes]
+    numbered: bool = False  # whether the suffix was written
 
     def text(self, index: int = 0) -> str:
         if index >= len(self.arguments):

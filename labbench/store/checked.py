@@ -1,7 +1,9 @@
 """HDF5 objects with checksums. One list holds them all, so that an object which was removed is missed."""
 
+import struct
 import zlib
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,6 +13,7 @@ import numpy as np
 from procedures.analysis.tones import Real
 
 LIST = "checksums"
+HEAP_WITHIN = 1 << 16  # bytes from the start of a file
 
 
 class Altered(ValueError):
@@ -49,9 +52,11 @@ class Writer:
             self.sums[name].data.append(zlib.crc32(samples.data))
 
     def set_attributes(self, name: str, values: Mapping[str, str | float]) -> None:
+        """Only the root's texts are of variable length, which h5py reads as str; see `check_text_heap`."""
         attributes = self._file[name].attrs
         for key, value in values.items():
-            attributes[key] = stored = without_nul(value) if isinstance(value, str) else value
+            stored = without_nul(value) if isinstance(value, str) else value
+            attributes[key] = text_array(stored) if isinstance(stored, str) and name != "/" else stored
             self.sums[name].attributes[key] = _attribute_sum(stored)
 
     def finish(self) -> None:
@@ -90,11 +95,26 @@ class Reader:
 
     def attributes(self, name: str) -> dict[str, Any]:
         stored, sums = _find(self._file, name).attrs, self.sums[name].attributes
-        values = {key: stored.get(key) for key in sums}
+        values = {key: _plain(stored.get(key)) for key in sums}
         for key, value in values.items():
             if _attribute_sum(value) != sums[key]:
                 raise Altered(f"the attribute '{key}' of {name}")
         return values
+
+
+def check_text_heap(path: Path) -> None:
+    """HDF5 keeps variable-length text in a heap with no checksum, and loops for ever on an entry of no length."""
+    with path.open("rb") as file:
+        data = file.read(HEAP_WITHIN)
+    start = data.find(b"GCOL\1")
+    if not 0 <= start <= len(data) - 16:
+        return
+    position, end = start + 16, min(start + struct.unpack_from("<Q", data, start + 8)[0], len(data))
+    while position + 16 <= end:
+        index, size = struct.unpack_from("<H6xQ", data, position)
+        if (not index and not size) or size >= 1 << 32:
+            raise Altered("the text of its attributes")
+        position += 16 + -(-size // 8) * 8 if index else size
 
 
 def checked_row(dataset: Any, index: int, crc: int) -> Real:
@@ -122,6 +142,10 @@ def _find(file: Any, name: str) -> Any:
         raise Altered(name) from None
 
 
-def _attribute_sum(value: Any) -> int:
+def _plain(value: Any) -> Any:
     plain = value.item() if isinstance(value, np.generic) else value
-    return zlib.crc32(str(plain).encode(errors="replace"))
+    return plain.decode(errors="replace") if isinstance(plain, bytes) else plain
+
+
+def _attribute_sum(value: Any) -> int:
+    return zlib.crc32(str(_plain(value)).encode(errors="replace"))

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from instruments.errors import UsageError
 from labbench.runs import Exchange, Header, Outcome, Progress, Run
-from labbench.store.checked import Reader, Writer, checked_row, text_array, without_nul
+from labbench.store.checked import Reader, Writer, check_text_heap, checked_row, text_array, without_nul
 from labbench.verdicts import judge_result
 from procedures.analysis.tones import Real
 from procedures.records import Record, RecordInfo
@@ -59,6 +59,7 @@ def write_run(path: Path, run: Run, final: Path | None = None) -> dict[str, Reco
 def read_run(path: Path, *, records: bool = True) -> Run:
     """Everything that is read is checked. With `records` that is the whole file."""
     with _opened(path) as file:
+        check_text_heap(path)
         _check_format(file, path)
         reader = Reader(file)
         header = replace(_read_json(reader, "header", Header), bench_file=reader.read("bench_file").item().decode())

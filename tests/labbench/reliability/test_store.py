@@ -69,7 +69,7 @@ ALTERATIONS = {
     "result": change_a_result,
     "length": shorten_a_record,
     "rate": lambda file: first(file, "records").attrs.modify("rate", 501.0),
-    "info": lambda file: (a := first(file, "records").attrs).modify("info", a["info"].replace("0.0", "0.1")),
+    "info": lambda file: (a := first(file, "records").attrs).modify("info", a["info"].replace(b"0.0", b"0.1")),
     "verdict": lambda file: file.attrs.modify("verdict", "fail"),
     "serial": lambda file: file.attrs.__delitem__("serial"),
     "record removed": lambda file: file.__delitem__(first(file, "records").name),
@@ -99,6 +99,14 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(stored):
         except UsageError:
             refused += 1
     assert refused > 20
+
+
+def test_zeros_among_the_texts_do_not_hang_hdf5(stored):
+    data = stored.read_bytes()
+    heap = data.index(b"GCOL") + 16
+    stored.write_bytes(data[:heap] + bytes(64) + data[heap + 64 :])
+    with pytest.raises(UsageError, match="damaged"):
+        open_run(stored)
 
 
 def test_cut_foreign_and_newer_files_are_named(labbench, stored):

@@ -123,7 +123,7 @@ class Eti(Procedure[Parameters]):
         _check_steady(records, impedance, channel, size.value)
 
         rows = []
-        within: dict[float, bool] = {}
+        within: dict[float, bool | None] = {}
         # The reference reads right by construction, which proves nothing.
         for load in (load for load in _loads(parameters)[1:] if records.of("load", load=str(load))):
             at = network_conditions("load", load)
@@ -131,7 +131,9 @@ class Eti(Procedure[Parameters]):
                 reading = _reading(records, impedance, load, channel)
             except Unmeasurable as reason:
                 yield from (metric.invalid(reason, at) for metric in LOAD_METRICS)
-                within |= {} if load.capacitance else {load.resistance: False}
+                if not load.capacitance:  # a rail is the chip's limit, but a dropout says nothing
+                    railed = any(record.railed(channel) for record in records.of("load", load=str(load)))
+                    within[load.resistance] = False if railed else None
                 continue
             magnitude, phase = _calibrated(bench, impedance, reading, calibration, reference, load)
             parts = toleranced(bench.fixture.loads, load, "load")
@@ -199,8 +201,22 @@ def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float)
 def _reading(records: Records, impedance: ImpedanceChannel, load: Network, channel: str) -> tuple[Uncertain, Uncertain]:
     """In phase and in quadrature, in volts."""
     taken = {record.step.output: record for record in records.of("load", load=str(load))}  # the last of each
+    if not _dropouts(records, channel).isdisjoint(taken.values()):
+        raise Unmeasurable("the output jumps or drops to zero during this load; is the channel or a contact failing?")
     levels = [_level(record, impedance, channel) for record in taken.values()]
     return levels[0], levels[1] if impedance.readout == "iq" else Uncertain(0.0)
+
+
+def _dropouts(records: Records, channel: str) -> set[Record]:
+    """Readings of i or q that are not steady. One of exact zeros may be true, but not beside another such."""
+    taken = [record for record in records.of("load") if record.step.output != "signal" and not record.railed(channel)]
+    spreads = {record: float(record.raw(channel).std()) for record in taken}
+    code = max((record.info.converter.step for record in taken if record.info.converter), default=0.0)
+    usual = float(np.median([*spreads.values()] or [0.0])) + code
+    jumpy = {r for r in taken if spreads[r] > 10 * usual + 0.01 * abs(r.raw(channel).mean())}
+    zeros = {record for record in taken if not record.raw(channel).any()}
+    pairs = (set(pair) for pair in itertools.pairwise(taken))
+    return jumpy.union(*(pair for pair in pairs if pair <= jumpy | zeros))
 
 
 def _level(record: Record, impedance: ImpedanceChannel, channel: str) -> Uncertain:
@@ -256,17 +272,18 @@ def _calibrated(
     return magnitude, propagate(lambda *values: math.degrees(cmath.phase(alone(*values))), *inputs)
 
 
-def _range(bench: BenchSpec, reference: Network, within: dict[float, bool]) -> Finding:
+def _range(bench: BenchSpec, reference: Network, within: dict[float, bool | None]) -> Finding:
     """The largest resistor up to which every one above the reference is read within the tolerance."""
     above = sorted(resistance for resistance in within if resistance > reference.resistance)
     good = list(itertools.takewhile(within.__getitem__, above))
-    if not good and not any(within.values()):
-        if not within:
-            return RANGE.invalid("no resistor but the reference was tried; name more with --loads")
+    ended = len(good) < len(above) and within[above[len(good)]] is False
+    if not any(within.values()):
+        if False not in within.values() or (above and not ended):
+            return RANGE.invalid("no resistor but the reference was read; name more with --loads")
         failed = Network(resistance=min(above, default=reference.resistance))
         return RANGE.measured(toleranced(bench.fixture.loads, failed, "load")[0], bound="upper")
     largest = Network(resistance=good[-1]) if good else reference
-    return RANGE.measured(toleranced(bench.fixture.loads, largest, "load")[0], bound="lower" if good == above else None)
+    return RANGE.measured(toleranced(bench.fixture.loads, largest, "load")[0], bound=None if ended else "lower")
 
 
 PROCEDURE = Eti()

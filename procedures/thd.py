@@ -11,6 +11,7 @@ from instruments.bench import Bench
 from instruments.errors import UsageError
 from procedures import linear_range, transfer
 from procedures.analysis.harmonics import Distortion
+from procedures.analysis.hum import MAINS_TOLERANCE
 from procedures.analysis.integrity import glitches
 from procedures.analysis.tones import folded, periodogram
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
@@ -45,6 +46,7 @@ LINEAR_RANGE = Metric("thd.linear_range", "Vpp", "largest input with THD under t
 TONE_METRICS = (TOTAL, HD2, HD3, HD5, SINAD, SFDR, FREQUENCY)
 
 SCATTER = 0.02  # of the THD, that noise may leave
+HUM_LIKE = 1e-5  # noise power over the tone's; a test tone is made to stand out by more
 NEGLIGIBLE_HUM = 0.02  # of the harmonics' power: 0.1 dB
 
 
@@ -61,6 +63,7 @@ class Parameters:
     harmonics: int = option(5, "", "The highest harmonic counted", minimum=2, maximum=50, offline=True)
     threshold: float = option(-60.0, "dB", "THD that ends the linear range", condition="thd", minimum=-140, maximum=-10)
     duration: float = option(30.0, "s", "The longest to record one tone", minimum=1.0, maximum=3600.0)
+    mains_tone: bool = option(False, "", "A file's tone at 50 or 60 Hz is the test tone, however noisy", offline=True)
 
 
 class Thd(Procedure[Parameters]):
@@ -124,6 +127,11 @@ class Thd(Procedure[Parameters]):
         if record.info.stimulus:
             at = {"frequency": parameters.frequency, "amplitude": record.step.tags["amplitude"]}
         else:
+            if _is_at_mains(found, records.mains) and found.other_power.value > HUM_LIKE and not parameters.mains_tone:
+                raise Unmeasurable(
+                    "the only tone is at the mains frequency and weak, so it may be hum; is the generator connected? "
+                    "If it is the test tone, give --mains-tone yes"
+                )
             amplitude = 2 * found.amplitude.value / (record.info.nominal_gain or 1.0)
             at = {"frequency": found.frequency.value, "amplitude": amplitude}
         for metric, figure in _figures(found, record).items():
@@ -143,6 +151,10 @@ def _round_value(amplitude: float) -> float:
     """The 1-2-5 value at or under it, so that parts of one lot are tested alike."""
     decade = 10.0 ** math.floor(math.log10(amplitude))
     return float(f"{max(step for step in (1, 2, 5) if step * decade <= amplitude * 1.001) * decade:.1g}")
+
+
+def _is_at_mains(found: Distortion, mains: tuple[float, ...]) -> bool:
+    return any(math.isclose(found.frequency.value, line, rel_tol=MAINS_TOLERANCE) for line in mains)
 
 
 def _figures(found: Distortion, record: Record) -> dict[Metric, Figure]:
@@ -197,7 +209,7 @@ def _cautions(
             f"{named(found.on_mains)} lies on the mains, so any hum counts as distortion; move the tone a little"
         )
     if record.info.stimulus is None:
-        if any(math.isclose(found.frequency.value, line, rel_tol=0.004) for line in mains):
+        if _is_at_mains(found, mains) and not parameters.mains_tone:
             yield Caution(
                 "the strongest tone is at the mains frequency; make sure that it is the test tone and not hum"
             )

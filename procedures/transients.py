@@ -63,6 +63,8 @@ def captured_transient(record: Record, channel: str, band: Band) -> Transient:
         edge = find_edge(samples)
     if np.ptp(samples[-len(samples) // 10 :]) == 0 and len(np.unique(samples[: edge.index // 2])) > FEW_CODES / 4:
         raise Unmeasurable("the output is noisy before the step and frozen after it, so it ends at a rail")
+    if np.count_nonzero(np.abs(samples - edge.before) > RETURNED * abs(edge.height)) < FEWEST_SAMPLES:
+        raise Unmeasurable("the record holds a glitch but no step; is the generator connected?")
     moved = final_value(samples, edge) - edge.before
     size = moved if abs(moved) > RETURNED * abs(edge.height) else edge.height
     scatter = edge.noise * (1.0 if size == edge.height else 1 / math.sqrt(edge.index / 4))

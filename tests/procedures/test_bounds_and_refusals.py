@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -106,3 +107,18 @@ def test_screening_takes_little_record_to_pass_a_good_part():
     own = [r for r in run.records.values() if r.step.purpose in ("noise", "thd", "range", "step", "startup", "load")]
     assert run.judgement().verdict == "pass"
     assert sum(record.duration + record.step.settle for record in own) < 15
+
+
+def test_a_load_during_which_the_channel_drops_out_is_invalid():
+    record = [record for record in faulty("eti").records.values() if record.step.purpose == "load"][2]
+    run = faulty("eti", f"dead,at={record.info.time + 0.1:.2f}s,for=0.1s")
+    assert "jumps" in result(run, "eti.magnitude", load=10e3).invalid
+    assert result(run, "eti.magnitude", load=200e3).value == approx(200e3, rel=0.02)
+
+
+def test_hum_in_a_file_is_not_taken_for_the_tone(labbench):
+    times = np.arange(2000) / 1000
+    np.savetxt("hum.txt", 1e-4 * np.sin(2 * np.pi * 50.02 * times) + np.random.default_rng(0).normal(0, 1e-6, 2000))
+    arguments = ("analyze", "thd", "hum.txt", "--rate", "1000")
+    assert labbench(*arguments).code == 3
+    assert labbench(*arguments, "--mains-tone", "yes").code == 0

@@ -53,6 +53,7 @@ def test_a_ramp_never_settles():
     [
         (0 * T, "all zeros"),
         (NOISE, "no step"),
+        (NOISE + (T == 0.5), "glitch"),
         ((2 * rise(0.2) + NOISE).clip(max=1.2), "rail"),
         (np.where(T == 0.5, 9.9e37, rise(0.2)), "overload"),
     ],

@@ -104,7 +104,7 @@ class _Execution:
             ending = {"status": "error", "error": self._describe_bug(error)}
         if self._held.in_use:
             self._make_safe(reopen=False)
-        if alarms := self._state.alarms:
+        if alarms := self._state.alarms(ending.get("error") or ""):
             ending = {"status": "error", "error": alarms[0]} if ending["status"] == "complete" else ending
         if interrupts.received:
             ending |= {"status": "aborted", "signal": interrupts.received}

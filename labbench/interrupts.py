@@ -4,7 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 CAUGHT = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")  # each system has some of them
 
@@ -20,6 +20,9 @@ class Interrupts:
 
     Python delivers signals to the main thread alone, so in another thread this installs nothing.
     """
+
+    # Set by the command line, where the first signal ends the process: later ones must not cut its report short.
+    first_is_final: ClassVar[bool] = False
 
     def __init__(self) -> None:
         self.received: int | None = None
@@ -38,7 +41,8 @@ class Interrupts:
 
     def __exit__(self, *exception: object) -> None:
         while self._replaced:
-            signal.signal(*self._replaced.popitem())
+            number, before = self._replaced.popitem()
+            signal.signal(number, signal.SIG_IGN if self.received and self.first_is_final else before)
 
     def check(self) -> None:
         """Raises for a signal that was deferred, or whose exception something swallowed."""

@@ -24,9 +24,12 @@ class SafeState:
     failed: dict[str, str] = field(default_factory=dict)
     recovered: dict[str, str] = field(default_factory=dict)  # faults that reopening cured
 
-    @property
-    def alarms(self) -> list[str]:
-        return [f"{UNCONFIRMED} that the {role} is off. Check it by hand. {why}" for role, why in self.failed.items()]
+    def alarms(self, said: str = "") -> list[str]:
+        """Each with its cause, unless that is in what was `said` already."""
+        return [
+            f"{UNCONFIRMED} that the {role} is off. Check it by hand." + f" {why}" * (why not in said)
+            for role, why in self.failed.items()
+        ]
 
     def require(self) -> None:
         if self.failed:
@@ -55,7 +58,7 @@ class HeldBench:
 
     def __exit__(self, *exception: object) -> None:
         with self._stack, self.interrupts.deferred():
-            for alarm in self.make_safe().alarms if self.in_use else ():
+            for alarm in self.make_safe().alarms() if self.in_use else ():
                 with contextlib.suppress(OSError):
                     print(alarm, file=sys.stderr)
             for instrument in self.bench.instruments().values():

@@ -19,10 +19,10 @@ def safe(bench: shared.BenchFile = None, sim: shared.Sim = None, as_json: shared
         state = held.make_safe()
     simulated = station.spec.simulation is not None or is_simulated(held.bench)
     confirmed = [role for role in held.bench.instruments() if role not in state.failed]
-    for alarm in state.alarms:
+    for alarm in state.alarms():
         typer.echo(alarm, err=True)
     if as_json:
-        failure = {"verdict": "error", "error": " ".join(state.alarms)} if state.failed else {}
+        failure = {"verdict": "error", "error": " ".join(state.alarms())} if state.failed else {}
         document = {"safe": not state.failed, "simulated": simulated, "confirmed": confirmed}
         print_json(document | {"unconfirmed": list(state.failed)} | failure)
     else:

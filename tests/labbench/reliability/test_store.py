@@ -91,8 +91,9 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(stored):
         return run.header, run.progress, run.results, [(r.info, r.array().tobytes()) for r in run.records.values()]
 
     data, expected, draw, refused = stored.read_bytes(), contents(open_run(stored)), random.Random(1), 0
+    used = [where for where, byte in enumerate(data) if byte]  # HDF5 leaves much room empty
     for _ in range(40):
-        where = draw.randrange(draw.choice((4096, len(data))))  # most of the structure is at the start
+        where = draw.choice(used)
         stored.write_bytes(data[:where] + bytes([data[where] ^ 1 << draw.randrange(8)]) + data[where + 1 :])
         try:
             assert contents(open_run(stored)) == expected

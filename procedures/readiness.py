@@ -19,6 +19,8 @@ class Readiness:
         self._channels = channels
         self._rest: list[tuple[float, float]] | None = None  # level and noise of each channel
         self._passes_dc = False
+        self._levels = np.zeros(1)  # at the last glance
+        self._moved = 0.0  # since the one before it, as a share of the span
 
     @property
     def knows_rest(self) -> bool:
@@ -32,12 +34,16 @@ class Readiness:
         trace = self._glance()
         converter = trace.converter
         span = (converter.high - converter.low) if converter.on_chip else self._bench.spec.board.supply or 3.3
-        for (level, slope, noise), (rest, rest_noise) in zip(_describe(trace), self._rest or [], strict=False):
+        seen = _describe(trace)
+        levels = np.array([level for level, _, _ in seen])
+        self._moved, self._levels = float(np.abs(levels - self._levels).max()) / span, levels
+        for (level, slope, noise), (rest, rest_noise) in zip(seen, self._rest or [], strict=False):
             away = abs(level - rest) > 0.05 * span
             railed = not converter.low < level < converter.high
-            # A digitizer's own noise may hide that an analog output has gone quiet.
-            doubtful = not (converter.on_chip or self._passes_dc)
-            if (away and (railed or doubtful or noise < 0.3 * rest_noise)) or abs(slope) > STILL * span + 20 * noise:
+            # A converter's own noise may hide that the output has gone quiet.
+            if (away and (railed or not self._passes_dc or noise < 0.3 * rest_noise)) or abs(
+                slope
+            ) > STILL * span + 20 * noise:
                 return False
         return True
 
@@ -47,7 +53,7 @@ class Readiness:
         started = clock.now()
         while (waited := clock.now() - started) < longest:
             clock.sleep(0.2 * waited)
-            self._passes_dc |= waited > LONGEST_DOUBT
+            self._passes_dc |= waited > LONGEST_DOUBT and self._moved < 0.002
             if self.is_ready():
                 return
 

@@ -124,7 +124,7 @@ class Rig:
         if not self._readiness.is_ready():
             if setting and (setting.command or setting.relays):
                 self._wire(step.wiring, step.modes | {FAST_SETTLING: "on"}, live=False)
-                self._readiness.wait(3.0)
+                self._readiness.wait(10.0)
                 self._wire(step.wiring, step.modes, live=False)
             self._readiness.wait(step.patience)
         self._upset = False

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -31,7 +30,8 @@ class _Stagehand(Fixture):
 
     def connect(self, wanted: list[Connection]) -> None:
         super().connect(wanted)
-        self._simulator.wire_by_hand(hand_made(wanted))
+        outputs = self._simulator.circuit.path_kinds
+        self._simulator.wire_by_hand(hand_made(c for c in wanted if c.topic != "output" or c.choice in outputs))
 
 
 def stand_in(real: Bench, operator: Operator) -> Bench:
@@ -45,7 +45,7 @@ def stand_in(real: Bench, operator: Operator) -> Bench:
     simulator = SimulatedBench(replace(chip, bench=replace(chip.bench, mains=real.spec.mains or 50.0, **models)))
     if real.supply is None:
         simulator.circuit.change(supply=chip.board.supply)
-    described = replace(simulator.spec, board=_taking_any_mode(simulator.spec.board, board.modes))
+    described = replace(simulator.spec, board=_answering_like(real, simulator.spec.board))
     bench = build_bench(described, links=simulator.link, clock=simulator.clock)
     absent: dict[str, Any] = {role: None for role in ROLES if role not in models or role == "switch"}
     if real.board.max_rate < bench.board.max_rate:
@@ -53,12 +53,17 @@ def stand_in(real: Bench, operator: Operator) -> Bench:
     return dataclasses.replace(bench, spec=real.spec, fixture=_Stagehand(simulator, operator), **absent)
 
 
-def _taking_any_mode(board: BoardSpec, modes: Mapping[str, Mode]) -> BoardSpec:
+def _answering_like(real: Bench, board: BoardSpec) -> BoardSpec:
+    """A mode that the stand-in lacks does nothing, and an output that it lacks is its signal."""
+
     def like(name: str, mode: Mode) -> Mode:
         own = board.modes[name].settings if name in board.modes else {}
         return replace(mode, settings={value: own.get(value, Setting()) for value in mode.settings})
 
-    return replace(board, modes={name: like(name, mode) for name, mode in modes.items()})
+    if stream := board.stream:
+        outputs = dict.fromkeys(real.board.outputs, stream.outputs["signal"]) | stream.outputs
+        board = replace(board, stream=replace(stream, outputs=outputs))
+    return replace(board, modes={name: like(name, mode) for name, mode in real.spec.board.modes.items()})
 
 
 def _typical(real: Bench) -> ChipSpec:

@@ -31,9 +31,12 @@ class Arrivals:
         self._notes.append((self._clock.now() if time is None else time, frames))
 
     def check(self) -> None:
+        speed = getattr(self._clock, "speed", 1.0)  # the host's delays do not shrink with a faster clock
+        if self._gap / speed < SMALLEST_GAP:
+            return
         times, frames = np.array(self._notes).T
         lateness, drift = times - frames / self._rate, self._tolerance * times
-        window = WINDOW * getattr(self._clock, "speed", 1.0)  # the host's delays do not shrink with a faster clock
+        window = WINDOW * speed
         starts, ends = np.searchsorted(times, times - window), np.searchsorted(times, times + window, "right")
         for index in np.flatnonzero(np.diff(lateness[:-1]) > self._gap / 2):
             before, after = slice(starts[index], index + 1), slice(index + 1, ends[index + 1])

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from instruments.boards.recording import Stream, record
+from instruments.boards.recording import LONGEST_PAUSE, Stream, record
 from instruments.clock import Clock
 from instruments.errors import BenchError, PassingFault, UsageError, nearest
 from instruments.links import Link
@@ -18,7 +18,7 @@ FULL_SCALE = 2**23 - 1
 VOLTS_A_CODE = 4.5 / FULL_SCALE
 PACKET = Frame(layout=("header", "counter", "samples", "skip 6", "footer"), header="A0", footer="C?", sample_bytes=3)
 STALE_PACKETS = 8  # of the last stream, which can come after a start
-QUIET, LONGEST_PAUSE = 0.1, 0.6
+QUIET = 0.1  # seconds of silence that show the stream has stopped
 RADIO_ADVICE = "Bring the dongle closer, charge the battery, and set the port's latency timer to 1 ms."
 
 CHANNEL_LETTERS = "12345678QWERTYUI"

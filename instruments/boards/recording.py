@@ -15,6 +15,8 @@ from instruments.links import Link
 from instruments.roles import Action
 from instruments.stream_spec import Frame
 
+LATENCY = 0.03  # seconds that a board may take to start
+LONGEST_PAUSE = 0.6  # between two bursts of a stream
 LOCK = 3  # good frames in a row that show where frames begin
 LONGEST_PREAMBLE = 256  # bytes that may come first, beyond two frames
 
@@ -56,7 +58,11 @@ def record(
             action()
         reader.collect(count)
         stopped = clock.now()
-        reader.arrivals.note(count + len(reader.pending + stop()) // reader.size, stopped)
+        rest = reader.pending + stop()
+        # A burst that is still owed would pass for the start of the next record.
+        if (count + len(rest) // reader.size) / stream.rate < (stopped - started) * (1 - stream.tolerance) - LATENCY:
+            rest += link.drain(LONGEST_PAUSE)
+        reader.arrivals.note(count + len(rest) // reader.size, stopped)
         reader.arrivals.check()
     except Damaged as damage:
         with contextlib.suppress(PassingFault):

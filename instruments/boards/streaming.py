@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from instruments.boards.recording import Stream, record
+from instruments.boards.recording import LONGEST_PAUSE, Stream, record
 from instruments.clock import Clock
 from instruments.errors import PassingFault, UsageError
 from instruments.links import Link
@@ -12,7 +12,6 @@ from instruments.spec import Accuracy, BoardSpec
 from instruments.stream_spec import HEX
 
 QUIET = 0.02  # seconds of silence that show the stream has stopped
-LONGEST_PAUSE = 0.6  # between two bursts of a stream
 FLOAT_RAIL = 10.0  # volts, where the board file gives no `output_range`
 
 
@@ -34,6 +33,7 @@ class StreamingBoard(Board):
         self._sent: dict[str, str] = {}
         self._streaming = False
         self._quiet = QUIET
+        self._opened = False
         self.channels = tuple(str(number + 1) for number in range(stream.channels))
         self.outputs = tuple(stream.outputs)
         self.max_rate = max(stream.rates)
@@ -42,11 +42,15 @@ class StreamingBoard(Board):
     def open(self) -> None:
         self._link.open()
         self._sent.clear()
-        if self.identity:  # opened again after a fault, which a late burst may have caused
+        if self._opened:  # again after a fault, which a late burst may have caused
             self._quiet = LONGEST_PAUSE
+        self._opened = True
         self._stop()
         identify = self._commands.identify
-        self.identity = self._exchange(identify) if identify else self._spec.name or "serial board"
+        identity = self._exchange(identify) if identify else self._spec.name or "serial board"
+        if identify and not (identity.isascii() and "".join(identity.split()).isprintable() and identity):
+            raise PassingFault(f"The board answered '{identify}' with {identity[:40]!a}. Check the baud rate.")
+        self.identity = identity
         for number, command in enumerate(self._commands.setup):
             self._configure(f"setup {number}", command)
 

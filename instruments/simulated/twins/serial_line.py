@@ -4,8 +4,11 @@ import math
 import weakref
 from abc import abstractmethod
 
+from instruments.clock import VirtualClock
 from instruments.simulated.circuit import Circuit
 from instruments.simulated.wire import Port, Twin
+
+LARGEST_BURST = 4096  # frames; a served clock may run faster than they can be computed
 
 
 class StreamingTwin(Twin):
@@ -44,6 +47,8 @@ class StreamingTwin(Twin):
 
     def catch_up(self) -> None:
         first, due = self._sent, self._due()
+        if not isinstance(self.clock, VirtualClock):
+            due = min(due, first + LARGEST_BURST)
         if self.started is not None and due > first:
             self._sent, data = due, self.frames(first, due - first, self.started + first * self.period)
             for line in self._lines:

@@ -10,6 +10,7 @@ from instruments.boards.cyton import PACKET
 from instruments.boards.recording import Stream, record
 from instruments.clock import VirtualClock
 from instruments.errors import PassingFault
+from instruments.roles import Request
 from labbench.stations import simulated_station
 from tests.support import measure, result
 
@@ -45,6 +46,9 @@ class Radio:
         while self._count < self.clock.now() * self._rate - 1:
             self._receive()
         return self._received
+
+    def drain(self, quiet):
+        return b""
 
     def record(self, seconds):
         stream = Stream(PACKET, 8, RATE, tolerance=0.025, discard=8)
@@ -120,3 +124,35 @@ def test_a_run_repeats_the_damaged_record(monkeypatch):
     assert losses
     assert any("counter jumps" in warning for warning in run.progress.warnings)
     assert result(run, "noise.rms").value == pytest.approx(0.14e-6, rel=0.1)
+
+
+class Bursts:
+    """A twin's port behind a link that passes bytes on twice a second."""
+
+    def __init__(self, port, clock):
+        self._port, self._clock, self._held, self._next = port, clock, b"", 0.0
+        self.send = port.send
+
+    def poll(self):
+        self._held += self._port.poll()
+        if self._clock.now() < self._next:
+            return b""
+        passed, self._held, self._next = self._held, b"", self._clock.now() + 0.5
+        return passed
+
+    def due(self, count):
+        return self._next - self._clock.now()
+
+
+def test_a_late_burst_does_not_pass_for_the_next_record():
+    station = simulated_station("ads1299")
+    twin, board = station.simulator.twins["board"], station.build().board
+    connect, sent = twin.connect, {"code": 0}
+    twin.connect = lambda: Bursts(connect(), twin.clock)
+    twin.frames = lambda first, count, start: b"".join(
+        packet(n, sent["code"])[:5] + bytes(27) + b"\xc0" for n in range(first, first + count)
+    )
+    board.open()
+    for sent["code"] in (1, 2, 3):
+        trace = board.acquire(Request(0.1, RATE), [(0.1, lambda: twin.clock.sleep(0.25))])
+        assert set(np.round(trace.samples[0] / trace.converter.step)) == {sent["code"]}

@@ -20,6 +20,7 @@ from instruments.wiring import Network, Wiring
 from procedures.analysis.square_wave import demodulated, fundamental
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
+from procedures.dc_reading import mean_level
 from procedures.networks import network_conditions, stray_capacitance, toleranced
 from procedures.pacing import provisional
 from procedures.procedure import Procedure, Unsupported, option
@@ -35,7 +36,6 @@ LOAD_METRICS = (MAGNITUDE, PHASE, ERROR)
 RANGE = Metric("eti.range", "ohm", "the largest resistance read within --tolerance")
 
 SMALLEST_DEFAULT_LOAD = 5e3
-BLOCK = 0.08  # seconds; means this long are independent behind a demodulator's filter
 DRIFT = 0.02  # of the reference's reading, from the first load to the last
 QUICK = 0.3  # seconds of a first reading, in screening
 
@@ -221,28 +221,10 @@ def _dropouts(records: Records, channel: str) -> set[Record]:
 
 def _level(record: Record, impedance: ImpedanceChannel, channel: str) -> Uncertain:
     if impedance.readout == "iq":
-        return _mean(record, channel)
+        return mean_level(record, channel)
     info = record.info
     fit = fit_tones(record.samples(channel), info.rate, [impedance.frequency], clock_tolerance=info.clock + 1e-3)
     return Uncertain(float(fit.amplitudes[0]), {f"noise: record @{info.name}": float(fit.sigmas[0])})
-
-
-def _mean(record: Record, channel: str) -> Uncertain:
-    """A constant reading is fine here: the output is a DC level."""
-    samples = record.raw(channel)
-    if record.railed(channel):
-        record.samples(channel)
-    blocks = [block.mean() for block in np.array_split(samples, min(max(int(record.duration / BLOCK), 4), 24))]
-    noise = float(np.std(blocks, ddof=1)) / math.sqrt(len(blocks)) * (1 + 1.8 / (len(blocks) - 1))  # as Student's t
-    code = record.info.converter.step if record.info.converter else 0.0
-    dither = max((float(samples.std()) / code) ** 2 - 1 / 12, 0.0) if code else 0.0
-    undithered = math.exp(-2 * math.pi**2 * dither) * code / math.sqrt(12)
-    parts = {
-        f"noise: record @{record.info.name}": noise,
-        f"instrument: resolution @{record.info.name}": undithered,
-        "instrument: digitizer zero": record.info.zero_error,
-    }
-    return Uncertain(float(samples.mean()), parts)
 
 
 def _calibrated(

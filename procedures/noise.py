@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
+from instruments.fixture import switches_live
 from instruments.wiring import SHORT, Network, Wiring
 from procedures.analysis.spectrum import FEWEST_CYCLES
 from procedures.analysis.uncertain import Unmeasurable
@@ -35,6 +36,7 @@ PEAK_TO_PEAK = Metric("noise.peak_to_peak", "Vpp", "range in the band in 10 s, m
 WORST_WINDOW = Metric("noise.worst_peak_to_peak", "Vpp", "range in the band in the worst 10 s window", BAND)
 MAINS = Metric("noise.mains", "Vrms", "mains lines in the band, where any stand out", BAND)
 
+USUAL_HIGH = 100.0
 WINDOW = 10.0
 OVERSAMPLING = 20.0
 LONGEST_RECORD = 60.0  # a longer duration is taken in pieces, so that memory stays bounded
@@ -43,7 +45,14 @@ LONGEST_RECORD = 60.0  # a longer duration is taken in pieces, so that memory st
 @dataclass(frozen=True)
 class Parameters:
     low: float = option(0.5, "Hz", "Lower edge of the band", condition="low", minimum=1e-3, offline=True)
-    high: float = option(100.0, "Hz", "Upper edge of the band", condition="high", minimum=1e-2, offline=True)
+    high: float | None = option(
+        None,
+        "Hz",
+        "Upper edge of the band; by default 100 Hz, or what a slow board can sample",
+        condition="high",
+        minimum=1e-2,
+        offline=True,
+    )
     frequencies: tuple[float, ...] | None = option(
         None,
         "Hz",
@@ -59,16 +68,20 @@ class Parameters:
     rs_common: Network = option(SHORT, "ohm", "In series with each input", condition="rs")
 
     def __post_init__(self) -> None:
-        if self.low >= self.high:
-            raise UsageError(f"The band's low edge ({self.low:g} Hz) must be under its high edge ({self.high:g} Hz).")
+        if self.low >= self.top:
+            raise UsageError(f"The band's low edge ({self.low:g} Hz) must be under its high edge ({self.top:g} Hz).")
+
+    @property
+    def top(self) -> float:
+        return self.high or USUAL_HIGH
 
     @property
     def points(self) -> tuple[float, ...]:
-        return self.frequencies or tuple(f for f in (1.0, 10.0, 100.0) if self.low <= f <= self.high)
+        return self.frequencies or tuple(f for f in (1.0, 10.0, 100.0) if self.low <= f <= self.top)
 
     @property
     def span(self) -> tuple[float, float]:
-        return min((self.low, *self.points)), max((self.high, *self.points))
+        return min((self.low, *self.points)), max((self.top, *self.points))
 
 
 class Noise(Procedure[Parameters]):
@@ -79,6 +92,9 @@ class Noise(Procedure[Parameters]):
     needs = ()
 
     def resolve(self, bench: Bench, parameters: Parameters) -> Parameters:
+        parameters = dataclasses.replace(
+            parameters, high=parameters.high or min(USUAL_HIGH, 0.48 * bench.board.max_rate)
+        )
         return dataclasses.replace(parameters, frequencies=parameters.points)
 
     def check(self, bench: Bench, parameters: Parameters) -> None:
@@ -102,7 +118,9 @@ class Noise(Procedure[Parameters]):
         step = _ranged_step(session, parameters)
         _record_floor(session, step, 2.0)
         self._record_noise(session, parameters, step)
-        if level:
+        # Not worth a rewiring by hand where a railed or dead channel shows in the chip's own codes.
+        by_relays = level and switches_live(session.bench.spec, step.wiring, DIFFERENTIAL)
+        if level and (by_relays or not _is_on_chip(session)):
             record_sign_of_life(session, level)
 
     def _record_noise(self, session: Session, parameters: Parameters, step: Step) -> None:
@@ -137,7 +155,7 @@ class Noise(Procedure[Parameters]):
         return 1.0 if excess <= 1 else max(rounded(0.9 * excess**2), 2.0)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
-        noise, low, high = InputNoise(records, channel, *parameters.span), parameters.low, parameters.high
+        noise, low, high = InputNoise(records, channel, *parameters.span), parameters.low, parameters.top
         check_still_alive(records, channel)
         network = network_conditions("rs", parameters.rs_common)
         source = {} if parameters.rs_common == SHORT else network
@@ -184,10 +202,15 @@ def _ranged_step(session: Session, parameters: Parameters) -> Step:
     return replace(step, peak=min(peak, 1e3))
 
 
+def _is_on_chip(session: Session) -> bool:
+    converter = session.records.of("glance")[0].info.converter
+    return converter is not None and converter.on_chip
+
+
 def _record_floor(session: Session, step: Step, duration: float) -> None:
     """The digitizer without the chip, at the step's rate and range, where relays can do that."""
-    bypass, converter = session.bench.spec.fixture.bypass, session.records.of("glance")[0].info.converter
-    if bypass and bypass.relays and session.bench.digitizer and converter and not converter.on_chip:
+    bypass = session.bench.spec.fixture.bypass
+    if bypass and bypass.relays and session.bench.digitizer and not _is_on_chip(session):
         floor = replace(step, purpose="floor", wiring=Wiring(bypass=True), read="digitizer", tags={"of": step.purpose})
         session.record(replace(floor, duration=max(min(duration, 4000 / step.rate), 200 / step.rate)))
 
@@ -197,7 +220,7 @@ def _look_past_flicker(session: Session, parameters: Parameters, step: Step) -> 
     if session.bench.board.max_rate > 4 * step.rate and (session.wants(FLOOR.name) or session.wants(CORNER.name)):
         with contextlib.suppress(Unmeasurable):
             corner = InputNoise(session.records, session.channels[0], *parameters.span).corner()
-            if corner and corner.quantity.value > parameters.high:
+            if corner and corner.quantity.value > parameters.top:
                 wide = replace(step, purpose="wide", duration=4000 / step.rate, rate=20 * step.rate)
                 session.record(wide)
                 _record_floor(session, wide, 0.2)

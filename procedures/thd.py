@@ -130,7 +130,7 @@ class Thd(Procedure[Parameters]):
             if _is_at_mains(found, records.mains) and found.other_power.value > HUM_LIKE and not parameters.mains_tone:
                 raise Unmeasurable(
                     "the only tone is at the mains frequency and weak, so it may be hum; is the generator connected? "
-                    "If it is the test tone, give --mains-tone yes"
+                    "If it is the test tone, give --mains-tone on"
                 )
             amplitude = 2 * found.amplitude.value / (record.info.nominal_gain or 1.0)
             at = {"frequency": found.frequency.value, "amplitude": amplitude}

@@ -121,4 +121,4 @@ def test_hum_in_a_file_is_not_taken_for_the_tone(labbench):
     np.savetxt("hum.txt", 1e-4 * np.sin(2 * np.pi * 50.02 * times) + np.random.default_rng(0).normal(0, 1e-6, 2000))
     arguments = ("analyze", "thd", "hum.txt", "--rate", "1000")
     assert labbench(*arguments).code == 3
-    assert labbench(*arguments, "--mains-tone", "yes").code == 0
+    assert labbench(*arguments, "--mains-tone", "on").code == 0

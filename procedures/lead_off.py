@@ -122,7 +122,8 @@ class LeadOff(Procedure[Parameters]):
                 session.record(replace(step, output=output, settle=settle, tags={"watch": watch}))
             for output in outputs:
                 session.record(replace(step, purpose=OPENED, output=output, events=events, duration=closing + watch))
-            if watch >= parameters.duration or all(on_working_channels(session, is_timed)):
+            timed = on_working_channels(session, is_timed)  # none, while the chip recovers from an earlier overload
+            if watch >= parameters.duration or (timed and all(timed)):
                 return
             watch = min(4 * watch, parameters.duration)
 

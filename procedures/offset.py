@@ -15,10 +15,13 @@ from instruments.waveforms import Sine
 from instruments.wiring import Wiring
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
-from procedures.level import DIFFERENTIAL, FREQUENCY, NO_TONE, best_probe, find_level
+from procedures.level import DIFFERENTIAL, FREQUENCY, NO_TONE, best_probe
+from procedures.pacing import rounded, time_constant
+from procedures.passband import measure_passband
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Record, Records, Step
 from procedures.results import Caution, Curve, Finding, Metric, Result
+from procedures.rig import FAST_SETTLING
 from procedures.searching import bracket, on_working_channels
 from procedures.session import Session, check_level
 
@@ -61,7 +64,7 @@ class Offset(Procedure[Parameters]):
     def acquire(self, session: Session, parameters: Parameters) -> None:
         taps, named = _taps(session.bench.spec), parameters.offsets or ()
         with session.using(offset=0.0):
-            walk = _Walk(session, parameters, min(find_level(session).amplitude, LARGEST_TONE))
+            walk = _Walk(session, parameters, min(measure_passband(session).amplitude, LARGEST_TONE))
             for sign in (1, -1):
                 if session.wants(TOLERANCE.name):
                     walk.outwards([sign * tap for tap in taps])
@@ -76,7 +79,7 @@ class Offset(Procedure[Parameters]):
         for offset in parameters.offsets or ():
             yield GAIN_CHANGE.measured(changes[offset], {"dc": offset})
         works = {offset: _keeps_gain(change, parameters) for offset, change in changes.items()}
-        yield _tolerance(records.bench, works | {0.0: True})
+        yield _tolerance(records.bench, works)
         if not works[0.0]:
             yield Caution("the gain did not return once the offset was gone; the chip is latched, or needs more --wait")
         elif (doubt := changes[0.0].expanded) > parameters.tolerance / 2:
@@ -98,6 +101,10 @@ class _Walk:
         self._step = Step(purpose="offset", wiring=DIFFERENTIAL, stimulus=tone, duration=0.8, rate=500.0, settle=0.5)
         session.record(replace(self._step, purpose="no offset"))
         self.visited = [0.0]
+        self._least_wait = rounded(8 * time_constant(session))
+        mode = session.bench.spec.board.modes.get(FAST_SETTLING)
+        setting = mode.settings.get("on") if mode else None
+        self._has_fast_settling = bool(setting and (setting.command or setting.relays))
 
     def outwards(self, taps: list[float]) -> None:
         """Two taps at a time, and back one where a channel drops out. A servo is slow over a large step."""
@@ -113,7 +120,7 @@ class _Walk:
     def to(self, offset: float) -> list[bool]:
         """Whether each working channel keeps its gain there."""
         session, wiring = self._session, Wiring(drive="differential", offset=offset)
-        left = self._parameters.wait * max(abs(offset - self.visited[-1]) / STRIDE, 1.0)
+        left = max(self._parameters.wait * max(abs(offset - self.visited[-1]) / STRIDE, 1.0), self._least_wait)
         self.visited.append(offset)
         step = replace(self._step, wiring=wiring, patience=0.0, repeat=len(self.visited))
         while True:
@@ -122,6 +129,8 @@ class _Walk:
             left -= step.settle + step.duration
             if all(kept) or left <= 0:
                 return kept
+            if self._has_fast_settling and not step.tags:
+                session.record(replace(step, purpose="fast settling", modes={FAST_SETTLING: "on"}, settle=2.0))
             step = replace(step, settle=round(min(5 * step.settle, left), 1), tags={"left": left})
 
     def _keeps(self, record: Record, channel: str) -> bool:
@@ -162,11 +171,15 @@ def _keeps_gain(change: Uncertain, parameters: Parameters) -> bool:
 
 
 def _tolerance(bench: BenchSpec, works: dict[float, bool]) -> Result:
-    sides = [bracket({abs(o): good for o, good in works.items() if sign * o >= 0}) for sign in (1, -1)]
+    sides = [bracket({abs(o): good for o, good in works.items() if sign * o > 0}) for sign in (1, -1)]
     largest = min(good or 0.0 for good, _ in sides)
     failures = [failed for _, failed in sides if failed is not None]
     if not largest and not failures:
         return TOLERANCE.invalid("no offset was tried in both polarities")
+    if not works[0.0]:  # as slow on the way back, so a tap that failed may only have needed longer
+        failures = []
+        if not largest:
+            return TOLERANCE.measured(Uncertain(0.0), bound="lower")
     size = largest or min(failures)
     share = max(part.tolerance for part in bench.fixture.offsets if math.isclose(abs(part.value), size))
     quantity = Uncertain.relative(size, {"fixture: offset source": rectangular(share)})

@@ -22,6 +22,8 @@ def assign_roles(table: Table) -> None:
             column.role, column.unit = "stamp", Unit("s", scale)
         elif timed:
             column.role = "time"
+        elif not (unit or column.name) and columns[place - 1].role == "time" and place > 1 and counter_step(head):
+            column.role = "counter"  # Keithley's reading, time, number
         elif unit or (place > 0 and not labels.is_counter(column.name) and columns[place - 1].role != "counter"):
             continue
         elif counter_step(head) and (place == 0 or column.name):

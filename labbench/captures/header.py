@@ -41,6 +41,7 @@ class Header:
         units: list[str] = []
         if above and self._is_unit_row(self._cells(above[-1])):
             units = self._cells(above.pop())
+            self.names = units  # `Second,Value` may be all that there is
         if above and self._is_name_row(self._cells(above[-1])):
             self.names = self._cells(above[-1])
             if not units and len(above) > 1 and self._is_unit_row(self._cells(above[-2])):
@@ -89,7 +90,8 @@ class Header:
         return found[-1] if found else ""
 
     def _cells(self, line: str) -> list[str]:
-        if self._layout.dialect.separator:
+        separator = self._layout.dialect.separator
+        if separator and (separator != "\t" or separator in line or "  " not in line):  # ngspice spaces its headings
             return self._layout.dialect.split(line)
         # Between spaces, a heading may have spaces of its own.
         ways = (
@@ -106,7 +108,7 @@ class Header:
     def _is_unit_row(self, cells: list[str]) -> bool:
         own = [cell for cell in self._own(cells) if cell]
         known = [cell for cell in own if parse_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-        rest = [cell for cell in own if cell not in known and cell.lower() not in ("sequence", "-")]
+        rest = [cell for cell in own if cell not in known and cell.lower() not in ("sequence", "value", "-")]
         return bool(known) and not rest and own not in (["A"], ["code"]) and 2 * len(own) >= len(self._layout.places)
 
     def _is_name_row(self, cells: list[str]) -> bool:
@@ -124,6 +126,7 @@ class Header:
         name, unit = split_heading(self.names[place]) if place < len(self.names) else ("", None)
         if place < len(units) and units[place]:
             unit = parse_unit(units[place]) or unit
+            name = "" if self.names is units and (unit or has_brackets(name)) else name
             if not unit and has_brackets(units[place]):
                 name = f"{name} {units[place]}".strip()
         if self.names[place + 1 : place + 2] in (["Unit"], ["Units"]) and place + 1 < len(first_row):

@@ -215,7 +215,8 @@ def _resolution(times: Real) -> float:
     largest = ends[ends >= 10 ** np.floor(np.log10(top)) * (1 + 1e-9)]
     largest = largest if len(np.unique(largest)) > 3 else ends[ends >= top / 10]
     floor = top * (2.4e-7 if (ends.astype(np.float32) == ends).all() and (ends % 1).any() else 4e-16)
-    for power in range(int(np.floor(np.log10(top))), -20, -1):
+    closest = float(np.diff(np.unique(largest)).min(initial=top))
+    for power in range(int(np.floor(np.log10(closest * 1.01))), -20, -1):
         place = 10.0**power
         if place < 10 * floor or np.abs(largest / place - np.round(largest / place)).max() < 1e-3 + floor / place:
             return max(place, floor) if place >= 10 * floor else floor

@@ -1,6 +1,7 @@
 """The plot that each core procedure's field expects."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -69,11 +70,13 @@ def _zin(data: Gathered) -> Iterator[Plot]:
 def _thd(data: Gathered) -> Iterator[Plot]:
     spectra = [line for line in data.lines if line.curve.name != "thd.sweep"]
     for subtitle, all_series in panels(Gathered([], spectra), "thd.total", ("frequency", "amplitude")):
-        x = Axis("Frequency", spectra[0].curve.units["frequency"])
+        tones = [line.curve.columns["frequency"][0] for line in data.named("thd.harmonics")]
+        crowded = min(tones, default=np.inf) < 0.06 * spectra[0].curve.columns["frequency"].max()
+        x = Axis("Frequency", spectra[0].curve.units["frequency"], log=bool(crowded))
         plot = Plot("thd", f"Spectrum and harmonics{subtitle}", x, Axis("Level", "dBc"))
         for series in all_series:
             add_lines(plot, series, "thd.spectrum", "level")
-            add_lines(plot, series, "thd.harmonics", "level", "points")
+            add_lines(plot, series if series.label else replace(series, colour=1), "thd.harmonics", "level", "points")
             for line in series.data.named("thd.harmonics"):
                 tops = list(zip(*(line.curve.columns[name] for name in ("frequency", "level", "order")), strict=True))
                 if not plot.texts:
@@ -98,7 +101,7 @@ def _thd(data: Gathered) -> Iterator[Plot]:
 
 
 def _settling(data: Gathered) -> Iterator[Plot]:
-    for name, metric, title in (("step", "time", "Settling after a step"), ("startup", "startup", "Start-up")):
+    for name, metric, title in (("step", "time", "Settling"), ("startup", "startup", "Start-up")):
         yield from recovery_plots(data, f"settling.{name}", f"settling.{metric}", title)
 
 

@@ -19,6 +19,7 @@ from labbench.reports.words import shortened, typeset
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#5b3f94", "#8c6d31", "#222222")
 COLOURS = {"fail": "#c62828", "marginal": "#e69f00", "invalid": "#777777", "guide": "#777777"}
 MARKERS = "osDpXh*P"
+DASHES = ("-", "--", "-.", ":")  # tell limits apart
 LIMIT = COLOURS["fail"]
 WIDTH, HEIGHT = 5.0, 3.1  # inches
 PREFIXED = (
@@ -79,8 +80,9 @@ def draw(plot: Plot) -> Figure:
             handle = _trace(axes, trace, plot)
             legend.setdefault(trace.label, handle)
     _marks(axes, plot, legend)
+    limits = list(dict.fromkeys(rule for rule in plot.rules if rule.is_limit))
     for rule in dict.fromkeys(plot.rules):
-        _rule(axes, rule, plot, legend)
+        _rule(axes, rule, plot, legend, DASHES[limits.index(rule) % len(DASHES)] if rule.is_limit else ":")
     axes.margins(y=0.1 if plot.texts else 0.06)
     _format(axes, plot.x, "x")
     _format(axes, plot.y, "y")
@@ -95,7 +97,9 @@ def draw(plot: Plot) -> Figure:
     if labels:
         # A zero-width space, since matplotlib hides a label that starts with an underscore.
         texts = ["\u200b" * text.startswith("_") + text for text in labels]
-        figure.legend(labels.values(), texts, loc="outside lower center", ncols=columns, columnspacing=1.2)
+        key = figure.legend(labels.values(), texts, loc="outside lower center", ncols=columns, columnspacing=1.2)
+        for line in key.get_lines():
+            line.set(alpha=1.0, linewidth=max(line.get_linewidth(), 1.2))
     height = max(1.1 + 0.17 * len(plot.y.names), 1.8) if plot.y.names else HEIGHT
     figure.set_size_inches(WIDTH, height + 0.17 * math.ceil(len(labels) / columns) + 0.15 * title.count("\n"))
     return figure
@@ -143,13 +147,13 @@ def _marks(axes: Axes, plot: Plot, legend: dict[str, Any]) -> None:
                 )
 
 
-def _rule(axes: Axes, rule: Rule, plot: Plot, legend: dict[str, Any]) -> None:
+def _rule(axes: Axes, rule: Rule, plot: Plot, legend: dict[str, Any], dashes: str) -> None:
     if rule.until is not None:
         span = axes.axvspan if rule.axis == "x" else axes.axhspan
         legend.setdefault(rule.label, span(rule.value, rule.until, color="#009e73", alpha=0.12, lw=0))
     elif rule.value > 0 or not getattr(plot, rule.axis).log:
         draw_line = axes.axvline if rule.axis == "x" else axes.axhline
-        look: dict[str, Any] = {"color": LIMIT, "lw": 1.3} if rule.is_limit else {"color": "#555", "lw": 0.9, "ls": ":"}
+        look: dict[str, Any] = {"color": LIMIT if rule.is_limit else "#555", "lw": 1.0, "ls": dashes}
         legend.setdefault(rule.label, draw_line(rule.value, **look))
 
 
@@ -165,7 +169,10 @@ def _format(axes: Axes, axis: Axis, name: str) -> None:
     largest = max(abs(low), abs(high))
     decades = math.log10(high / low) if axis.log else 0.0
     each = axis.unit in PREFIXED and (decades > 4.5 or bool(axis.linear_within))
-    scale, prefix = (1.0, "") if each else _prefix(math.sqrt(low * high) * 3 if axis.log else largest / 2, axis.unit)
+    typical = math.sqrt(low * high) * 3 if axis.log else largest / 2
+    scale, prefix = (
+        (1.0, "") if each or (axis.unit == "Hz" and axis.log and high < 2e4) else _prefix(typical, axis.unit)
+    )
 
     def text(value: float, _: int) -> str:
         own, letter = _prefix(value * 1.001, axis.unit) if each else (scale, "")
@@ -197,5 +204,6 @@ def _texts(axes: Axes, plot: Plot) -> None:
     for x, y, text in plot.texts:
         place = (axes.transScale + axes.transLimits).transform((x, y))
         if all(abs(place[0] - other[0]) > 0.055 or abs(place[1] - other[1]) > 0.06 for other in taken):
-            axes.annotate(text, (x, y), xytext=(0, 4), textcoords="offset points", ha="center", fontsize=7.5)
+            paper = {"facecolor": "white", "alpha": 0.85, "lw": 0, "pad": 0.5}
+            axes.annotate(text, (x, y), (0, 6), textcoords="offset points", ha="center", size=7.5, bbox=paper, zorder=6)
             taken.append(place)

@@ -36,6 +36,7 @@ def run_page(runs: Sequence[Run], plots: Sequence[Plot]) -> str:
     points, names = gather(runs).points, words.run_names(runs)
     rejected = [point for point in points if point.judged.limits and point.judged.verdict != "pass"]
     rejected.sort(key=lambda point: ("fail", "invalid", "marginal").index(point.judged.verdict))
+    ahead, after = tables.by_importance(points)
     several_channels = len({point.channel for point in points}) > 1
     return fill(
         "run.html",
@@ -46,7 +47,8 @@ def run_page(runs: Sequence[Run], plots: Sequence[Plot]) -> str:
         runs=[_described(run, name) for run, name in zip(runs, names, strict=True)],
         failures=tables.listing(rejected[:MOST_FAILURES]),
         more_failures=len(rejected[MOST_FAILURES:]),
-        tables=tables.datasheet(points),
+        tables=tables.datasheet(ahead),
+        other_tables=tables.datasheet(after),
         several_channels=several_channels,
         everything=tables.listing(points) if several_channels or len(rejected) > MOST_FAILURES else [],
     )

@@ -30,7 +30,8 @@ def run_plots(runs: Sequence[Run]) -> list[Plot]:
             for name, own in grouped(data.lines, lambda line: line.curve.name).items():
                 plots += _curve(data, name, own) if name not in core_plots.SHOWN_CURVES else ()
             for metric, results in grouped(data.points, lambda point: point.metric).items():
-                plots += _sweep(metric, results) if metric not in core_plots.SHOWN_METRICS else ()
+                repeats_gain = metric == "gain.relative" and not any(point.judged.limits for point in results)
+                plots += () if metric in core_plots.SHOWN_METRICS or repeats_gain else _sweep(metric, results)
                 plots += _comparisons(metric, results)
     for plot in plots:
         plot.stamp = words.stamp(runs)

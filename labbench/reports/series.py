@@ -37,7 +37,9 @@ def panels(data: Gathered, metric: str, apart: Sequence[str] = ()) -> Iterator[t
     pages: list[list[tuple[str, ...]]] = [[]]
     for keys in grouped(groups, lambda key: key[0]).values():
         for start in range(0, len(keys), MOST_COLOURS):
-            if len(pages[-1]) + len(keys[start : start + MOST_COLOURS]) > MOST_COLOURS:
+            # Where not all fit, each corner gets a panel, in which a condition keeps its colour.
+            alone = len(groups) > MOST_COLOURS and len(keys) > 1
+            if alone or len(pages[-1]) + len(keys[start : start + MOST_COLOURS]) > MOST_COLOURS:
                 pages.append([])
             pages[-1] += keys[start : start + MOST_COLOURS]
     for page in filter(None, pages):

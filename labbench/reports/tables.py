@@ -10,6 +10,7 @@ from labbench.reports.gathering import Point, Source, grouped, source_text
 from labbench.verdicts import Verdict, worst
 
 MOST_COLUMNS = 4  # that fit on a printed page
+MOST_ROWS_AHEAD = 20
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,14 @@ def datasheet(points: Sequence[Point]) -> list[Table]:
             own = [point for group in groups for point in group if point.source in shown]
             tables.append(Table([source_text(source) or "Measured" for source in shown], list(_rows(own, shown))))
     return tables
+
+
+def by_importance(points: Sequence[Point]) -> tuple[list[Point], list[Point]]:
+    """In a long run, the rows that have limits go ahead of the plots, and the others after them."""
+    rows = grouped(points, lambda point: (point.metric, words.conditions(point.metric, point.at))).values()
+    judged = [point for row in rows if any(point.judged.limits for point in row) for point in row]
+    others = [point for row in rows if not any(point.judged.limits for point in row) for point in row]
+    return (judged, others) if judged and len(rows) > MOST_ROWS_AHEAD else (list(points), [])
 
 
 def listing(points: Sequence[Point]) -> list[dict[str, str]]:

@@ -3,12 +3,15 @@
 import contextlib
 import re
 from collections.abc import Sequence
+from functools import cache
 
 from instruments.errors import UsageError
 from labbench.files.limit_files import find_metric
 from labbench.output.wording import conditions_text, printable
 from labbench.runs import Run
 from labbench.units import format_quantity
+from procedures import catalog
+from procedures.networks import CAPACITOR_KEYS
 from procedures.results import Conditions, Result
 
 _SYMBOLS = {"ohm": "\u03a9", "rtHz": "\u221aHz", "degC": "\u00b0C", "+-": "\u00b1", ">=": "\u2265", "<=": "\u2264"}
@@ -27,12 +30,19 @@ def quantity(value: float | None, unit: str, digits: int = 4) -> str:
 
 
 def conditions(metric: str, at: Conditions) -> str:
-    words = {key: value for key, value in at.items() if isinstance(value, str)}
-    numbers = {key: value for key, value in at.items() if key not in words}
-    texts = [conditions_text(Result(metric=metric, at=part)) for part in (numbers, words)]
-    return ", ".join(filter(None, (typeset(texts[0]), texts[1])))
+    """`metric` may also be a curve's name. A capacitor is named by itself where its resistor is an axis."""
+    modes = {key: value for key, value in at.items() if isinstance(value, str)}
+    numbers = {key: value for key, value in at.items() if key not in modes}
+    with contextlib.suppress(UsageError):
+        siblings = catalog.find(metric.partition(".")[0]).metrics
+        if all(sibling.name != metric for sibling in siblings):
+            metric = max(siblings, key=lambda sibling: len(numbers.keys() & sibling.conditions)).name
+    texts = [conditions_text(Result(metric=metric, at=part)) for part in (numbers, modes)]
+    alone = [f"{key} {quantity(float(at[key]), 'F')}" for r, key in CAPACITOR_KEYS.items() if key in at and r not in at]
+    return ", ".join(filter(None, (typeset(texts[0]), *alone, texts[1])))
 
 
+@cache
 def definition(metric: str) -> str:
     with contextlib.suppress(UsageError):  # a user's own procedure need not be installed to show its run
         return find_metric(metric).definition

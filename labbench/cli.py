@@ -14,6 +14,7 @@ import typer
 
 from instruments.errors import LabbenchError, UsageError
 from labbench import commands, plugins
+from labbench.interrupts import Interrupts
 from labbench.version import __version__
 
 DEBUG_VARIABLE = "LABBENCH_DEBUG"
@@ -87,6 +88,7 @@ def _report(message: str, code: int, arguments: Sequence[str], verdict: str = "e
 def main() -> None:
     # Our matrices are small: a pool of BLAS threads costs more to start than it saves.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    Interrupts.first_is_final = True  # a second Ctrl-C must not cut the JSON short, or change the exit code
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -9,7 +9,7 @@ import sys
 import time
 
 from instruments.simulated.twins import TWINS
-from tests.instruments.pairs import compare
+from tests.instruments.drivers.pairs import compare
 
 
 def main() -> int:

@@ -53,10 +53,6 @@ class RigolDG1000Z(FunctionGenerator):
     def select(self, shape: type[Waveform]) -> None:
         self._send(f"{self._source}:FUNC {FUNCTIONS[shape]}")
         self.confirm_word(f"{self._source}:FUNC", FUNCTIONS[shape])
-        if shape is Multisine:  # the other mode stretches the table to 8192 points
-            self._send(f"{self._source}:FUNC:ARB:MODE SRAT")
-            if not (mode := self.query(f"{self._source}:FUNC:ARB:MODE?")).upper().startswith("SRAT"):
-                raise self.differs("FUNC:ARB:MODE", "SRAT", mode)
 
     def adjust(self, quantity: Quantity, value: float) -> float:
         header = f"{self._source}:{HEADERS[quantity]}"
@@ -64,6 +60,9 @@ class RigolDG1000Z(FunctionGenerator):
         return self.number(f"{header}?")
 
     def upload(self, samples: NDArray[np.float64]) -> None:
+        self._send(f"{self._source}:FUNC:ARB:MODE SRAT")  # the other mode stretches the table to 8192 points
+        if not (mode := self.query(f"{self._source}:FUNC:ARB:MODE?")).upper().startswith("SRAT"):
+            raise self.differs("FUNC:ARB:MODE", "SRAT", mode)
         codes = np.round((samples + 1) / 2 * TOP_CODE).astype("<u2")
         blocks = np.array_split(codes, math.ceil(len(codes) / BLOCK_POINTS))
         for block in blocks:

@@ -10,6 +10,7 @@ from instruments.drivers.oscilloscope import Oscilloscope, Sweep
 from instruments.spec import Accuracy
 
 CHUNK_BYTES = 250_000
+OVERSAMPLING = 10
 STALE_STOP = 1.0  # seconds for which the status may still be that of the sweep before
 
 
@@ -39,7 +40,7 @@ class _RigolScope(Oscilloscope):
     def set_horizontal(self, scale: float, points: float) -> None:
         # Nothing filters its input, so noise falls only with the number of samples that are averaged.
         glance, *deep = self.depths
-        self._depth = next((depth for depth in deep if depth >= points), deep[-1]) if points else glance
+        self._depth = next((depth for depth in deep if depth >= OVERSAMPLING * points), deep[-1]) if points else glance
         self.write(":RUN")  # it ignores a depth while stopped
         self.set_number(":TIM:SCAL", scale)
         self.set_number(":TIM:OFFS", scale * self.divisions / 2)

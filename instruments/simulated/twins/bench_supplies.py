@@ -139,6 +139,10 @@ class RigolDP832Twin(RigolTwin, _TripleSupplyTwin):
             return int(call.choice("CH1", "CH2", "CH3")[2]), Call(1, call.arguments[1:])
         return call.suffix if call.numbered else round(self.get("selected")), call
 
+    @command("*OPT?")
+    def options(self, call: Call) -> Reply:
+        return "0,0,0,DP8-LAN,0,0"
+
     @command("OUTPut:MODE?")
     def regulation(self, call: Call) -> Reply:
         return "CC" if self._reading(self.addressed(call)[0])[2] else "CV"

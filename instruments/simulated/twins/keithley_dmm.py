@@ -182,7 +182,7 @@ class KeithleyDMM6500Twin(ScpiTwin):
         gain = 1 + self.error_within("gain", 150e-6) + self.error_within(f"gain {span}", 150e-6)
         step = code * CONVERSION / aperture
         volts = np.round((volts * gain + self.error_within(f"zero {span}", 80e-6 * span)) / step) * step
-        return np.where(np.abs(volts) > 1.2 * span, np.sign(volts) * 9.9e37, volts)
+        return np.asarray(np.where(np.abs(volts) > 1.2 * span, np.sign(volts) * 9.9e37, volts))
 
     def _packed(self, readings: Real) -> bytes:
         """A binary reply does not say how long it is."""

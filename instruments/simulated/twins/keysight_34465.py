@@ -71,6 +71,19 @@ class Keysight34465Twin(ScpiTwin):
         self.spend(20e-3)
         self.changed("range", 1, None)
 
+    @command("*OPT?")
+    def options(self, call: Call) -> Reply:
+        """From firmware A.03 it digitizes without saying so here."""
+        return "0,0,0"
+
+    @command("SYSTem:LICense:CATalog?")
+    def licenses(self, call: Call) -> Reply:
+        return '""'
+
+    @command("[SENSe:]FUNCtion[:ON]?")
+    def function(self, call: Call) -> Reply:
+        return '"VOLT"'
+
     @command("SAMPle:TIMer?")
     def timer(self, call: Call) -> Reply:
         return call.number(MIN=self._shortest_timer(), MAX=3600) if call.arguments else float(self.get("timer"))

@@ -103,7 +103,7 @@ class KeysightInfiniiVisionTwin(OscilloscopeTwin):
 
     def _points(self) -> int:
         """Fewer than were asked for: a whole fraction of the record."""
-        return MOST_POINTS // math.ceil(MOST_POINTS / self.get("points"))
+        return MOST_POINTS // math.ceil(MOST_POINTS / float(self.get("points")))
 
     def _words(self) -> Real:
         """Only the normal record is smoothed, and points taken from it are picked, not averaged."""

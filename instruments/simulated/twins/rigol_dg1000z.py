@@ -1,7 +1,7 @@
 """Twin of the Rigol DG1062Z. It starts at 5 Vpp."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -46,10 +46,7 @@ class RigolDG1000ZTwin(RigolTwin, FunctionGeneratorTwin):
     def table(self) -> tuple[Real, float] | None:
         if (samples := self._tables.get(1)) is None:
             return None
-        if self.get("arb_mode") == "SRAT":
-            return samples, self.get("arb_rate") / len(samples)
-        positions = np.linspace(0, len(samples) - 1, STRETCHED_POINTS)
-        return np.interp(positions, np.arange(len(samples)), samples), self.get("frequency")
+        return samples, self.get("arb_rate") / len(samples) if self.get("arb_mode") == "SRAT" else self.get("frequency")
 
     @command("OUTPut[n]:IMPedance")
     def set_impedance(self, call: Call) -> None:
@@ -62,9 +59,19 @@ class RigolDG1000ZTwin(RigolTwin, FunctionGeneratorTwin):
     @command(f"{S}APPLy?")
     def summary(self, call: Call) -> Reply:
         function = self.get("function", call.suffix)
-        numbers = (self.get("frequency", call.suffix), self.amplitude(call), self.offset(call))
+        numbers: tuple[Any, ...] = (self.get("frequency", call.suffix), self.amplitude(call), self.offset(call))
         fields = [f"{number:.6E}" for number in (*numbers, self.get("phase", call.suffix))]
         return '"{}"'.format(",".join([function, *(("DEF", "DEF", fields[2], "DEF") if function == "DC" else fields)]))
+
+    @command(f"{S}APPLy:SINusoid")
+    def apply_sine(self, call: Call) -> None:
+        self.put("function", "SIN", call.suffix)
+        self.put("offset", 0.0, call.suffix)
+        frequency, amplitude, offset, phase = (Call(call.suffix, call.arguments[n : n + 1]) for n in range(4))
+        self._write_setting(frequency, "frequency")
+        self.set_amplitude(amplitude)
+        self.set_offset(offset)
+        self._write_setting(phase, "phase")
 
     @command(f"{S}[TRACe:]DATA:DAC16")
     def upload(self, call: Call) -> None:
@@ -78,6 +85,9 @@ class RigolDG1000ZTwin(RigolTwin, FunctionGeneratorTwin):
         self._arriving.append(codes * (2 / TOP_CODE) - 1)
         self.spend(0.1)
         if is_last:
-            self._tables[call.suffix], self._arriving = np.concatenate(self._arriving), []
+            samples, self._arriving = np.concatenate(self._arriving), []
+            if self.get("arb_mode", call.suffix) == "FREQ" and len(samples) < STRETCHED_POINTS:
+                samples = np.interp(np.linspace(0, len(samples) - 1, STRETCHED_POINTS), range(len(samples)), samples)
+            self._tables[call.suffix] = samples
             self.put("function", "USER", call.suffix)
             self.changed("function", call.suffix, None)

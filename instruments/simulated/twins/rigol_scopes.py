@@ -83,6 +83,18 @@ class _RigolScopeTwin(RigolTwin, OscilloscopeTwin):
             f"{interval:.6e},{self.left_edge:.6e},0,{increment:.6e},{self._origin()},{middle}"
         )
 
+    @command("WAVeform:YINCrement?")
+    def y_increment(self, call: Call) -> Reply:
+        return float(self.get("scale", self.source) / self.coding()[0])
+
+    @command("WAVeform:YORigin?")
+    def y_origin(self, call: Call) -> Reply:
+        return str(self._origin())
+
+    @command("WAVeform:YREFerence?")
+    def y_reference(self, call: Call) -> Reply:
+        return str(self.coding()[1])
+
     @command("WAVeform:DATA?")
     def data(self, call: Call) -> Reply:
         """A request that it cannot serve gets an empty block."""

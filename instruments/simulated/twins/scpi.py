@@ -79,7 +79,7 @@ class ScpiTwin(Twin):
             self.errors[-1] = (-350, ERROR_TEXTS[-350])
 
     def format_number(self, value: float) -> str:
-        return f"{min(value, 9.9e37):+.15E}"
+        return f"{value:+.15E}" if value < 9.9e37 else "+9.900000000000000E+37"
 
     def execute(self, message: bytes) -> bytes:
         """A rejected query gets no reply, and a syntax error drops the rest of the line."""

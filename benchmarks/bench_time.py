@@ -101,7 +101,9 @@ def gain_sweep(seeds=range(1, 11), calibrated=False):
         stepped = open_session("dae", seed, calibrated)
         level = find_level(stepped)
         gains = [
-            stepped_sine(stepped, "gain", DIFFERENTIAL, f, level.amplitude, level.peak, DAE_TIME_CONSTANT, parameters.target)
+            stepped_sine(
+                stepped, "gain", DIFFERENTIAL, f, level.amplitude, level.peak, DAE_TIME_CONSTANT, parameters.target
+            )
             for f in SWEEP
         ]
         ours = open_session("dae", seed, calibrated)

@@ -27,7 +27,7 @@ from procedures.records import Records, Step
 from procedures.results import Conditions, Finding, Metric, Result
 from procedures.session import Session, check_level
 from procedures.sweep import Manner, Sweep, sweep_step
-from procedures.transfer import check_frequencies, largest_gain
+from procedures.transfer import check_drive, check_frequencies, confirm_drive, largest_gain
 
 RATIO = Metric("cmrr.ratio", "dB", "differential gain over common-mode gain", ("frequency", "rs", "cs"))
 DEFAULT_AMPLITUDE = 0.6
@@ -83,8 +83,10 @@ class Cmrr(Procedure[Parameters]):
                 _measure_residue(session, parameters, level, rs, wanted)
         if frequencies:
             _prove_path(session, parameters, level, frequencies)
+        confirm_drive(session, level)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        check_drive(records, channel)
         seen = _sightings(records, parameters, channel)
         for result, rs in _ratios(records, parameters, channel, seen):
             cause = common_path.fault(seen, rs) if result.value is not None else None

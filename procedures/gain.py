@@ -18,7 +18,7 @@ from procedures.records import Records
 from procedures.results import Caution, Conditions, Curve, Finding, Metric, Result
 from procedures.session import Session, check_level
 from procedures.sweep import Manner, Sweep, sweep_step
-from procedures.transfer import check_frequencies
+from procedures.transfer import check_drive, check_frequencies, confirm_drive
 
 MAGNITUDE = Metric("gain.magnitude", "V/V", "differential gain", ("frequency",))
 RELATIVE = Metric("gain.relative", "V/V", "gain over that at the reference frequency", ("frequency", "reference"))
@@ -74,8 +74,10 @@ class Gain(Procedure[Parameters]):
             corners = {float(f"{corner.frequency.value:.2g}") for corner in lowpasses if not corner.is_bound}
             sweep = measure_response(session, level, {7.0, 23.0, *sorted(corners)[:1]})
             sweep.refine(parameters.target / 10, LONGEST / 6, lambda _: _decided(session, MIDBAND, LOWPASS))
+        confirm_drive(session, level)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        check_drive(records, channel)
         response = passband(records, channel)
         yield from _band(response)
         if response.misfit > 0.01:

@@ -17,6 +17,7 @@ FIRST_AMPLITUDE = 0.5e-3
 LARGEST_AMPLITUDE = 0.1
 CLIPPED = 0.03  # third harmonic over fundamental
 LINEAR = 1.5e-4  # likewise; a generator alone may give this much
+MOST_THIRD = 1e-3  # likewise; what a level may cause, unless noise is worse
 DIFFERENTIAL = Wiring(drive="differential")
 NO_TONE = "no tone reaches the output; is the generator connected, the chip powered, and each jumper in place?"
 
@@ -77,12 +78,12 @@ def find_level(session: Session) -> Level:
             gain = max(probe.output for probe in seen) / amplitude
             wanted = min(ceiling, 0.4 * _swing(session, record) / gain, *map(_best_amplitude, seen))
             level = Level(amplitude, gain, float(f"{2 * max(probe.peak for probe in seen):.3g}"))
-            if 0.6 < wanted / amplitude < 2:
+            if 0.6 < wanted / amplitude < 1.6:
                 return level
             ceiling = wanted if wanted < amplitude else ceiling
         else:
             wanted = min(20 * amplitude, ceiling)
-        wanted = max(float(f"{wanted:.2g}") if wanted < ceiling / 1.1 else wanted, session.smallest_amplitude)
+        wanted = min(max(float(f"{wanted:.2g}"), session.smallest_amplitude), highest)
         if wanted == amplitude:
             break
         amplitude = wanted
@@ -132,8 +133,11 @@ def _probe(record: Record, channel: str) -> Probe:
 
 def _best_amplitude(probe: Probe) -> float:
     """Noise falls as 1/A and compression, three times the third harmonic, grows as A^2; this balances them."""
-    noise = probe.noise / probe.output
-    balanced = (noise / (3 * probe.third)) ** (1 / 3) if probe.third > LINEAR else math.inf
+    balanced = math.inf
+    if probe.third > LINEAR:
+        alone = (probe.noise / probe.output / (3 * probe.third)) ** (1 / 3)
+        # Each tone of a multisine gets about an eighth of the level, and so eight times the noise.
+        balanced = max(alone, min(2 * alone, math.sqrt(MOST_THIRD / probe.third)))
     return probe.amplitude * min(balanced, 6.0)
 
 

@@ -17,7 +17,7 @@ PURPOSE = "response"
 # Multiples of 0.7 Hz, clear of the mains and of each other's products of the second and third order.
 MIDDLE = (1.4, 4.9, 13.3, 41.3, 128.1, 409.5)
 UPPER = (1300.0, 4100.0, 13000.0)
-NOISE = 0.002  # of each point
+NOISE = 0.003  # of each point
 DC_COUPLED = 0.03  # hertz: a chip whose corner is under this counts as having none
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.waveforms import Multisine, Sine, Waveform
+from procedures.analysis.steadiness import falters, is_plain
 from procedures.analysis.tones import ToneFit, fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, weighted_sum
 from procedures.level import Probe, best_probe
@@ -74,7 +75,7 @@ def combined(records: Records, chosen: Iterable[Record], channel: str, frequenci
     found: dict[float, list[Transfer]] = {frequency: [] for frequency in frequencies}
     for record in chosen:
         if not found.keys().isdisjoint(driven_in(record)):
-            for one in _readings(records, record, channel, probe):
+            for one in _readings(records, record, channel, probe)[0]:
                 found.get(one.frequency, []).append(one)
     return [_averaged(readings) for readings in found.values()]
 
@@ -87,6 +88,11 @@ def hum_at(records: Records, quiet: Record, channel: str, frequency: float) -> U
         lambda: fit_tones(quiet.samples(channel), quiet.info.rate, [frequency], clock=clock),
     )
     return Uncertain(float(fit.amplitudes[0]), {"noise": float(fit.sigmas[0])})
+
+
+def stands_clear(records: Records, record: Record, channel: str) -> bool:
+    """Whether its signal is so far above the noise that a gap in it, however short, would have shown."""
+    return _readings(records, record, channel, best_probe(records, channel))[1]
 
 
 def near_mains(records: Records, frequency: float) -> bool:
@@ -145,7 +151,8 @@ def _averaged(readings: list[Transfer]) -> Transfer:
     return Transfer(readings[0].frequency, Uncertain(value, parts), readings[best].density)
 
 
-def _readings(records: Records, record: Record, channel: str, probe: Probe) -> list[Transfer]:
+def _readings(records: Records, record: Record, channel: str, probe: Probe) -> tuple[list[Transfer], bool]:
+    """One for each tone, and whether they stand clear of the noise."""
     step = record.step
     quiet = [
         other
@@ -153,7 +160,7 @@ def _readings(records: Records, record: Record, channel: str, probe: Probe) -> l
         if (other.step.wiring, other.step.modes) == (step.wiring, step.modes)
     ]
 
-    def read() -> list[Transfer]:
+    def read() -> tuple[list[Transfer], bool]:
         info, fit = record.info, _fit(records, record, channel, probe)
         assert info.stimulus is not None
         found = []
@@ -167,7 +174,7 @@ def _readings(records: Records, record: Record, channel: str, probe: Probe) -> l
             scale = _scale(record, frequency * fit.clock)
             gain = 2 * output * scale / Uncertain.relative(amplitude, info.stimulus.errors)
             found.append(Transfer(frequency, gain, float(fit.densities[index]) * scale.value))
-        return found
+        return found, is_plain(fit)
 
     return record.remember(("readings", channel, probe, quiet[-1].info.name if quiet else ""), read)
 
@@ -204,16 +211,9 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
     size, third = found.amplitudes[[0, -1]]
     if watches_third and 2 * size > probe.output and third > max(CLIPS * size, 8 * found.sigmas[-1]):
         raise Unmeasurable("the output clips; lower the amplitude")
-    if strong and _falters(found):
+    if strong and falters(found, info.rate, frequencies):
         raise Unmeasurable(UNSTEADY)
     return found
-
-
-def _falters(fit: ToneFit) -> bool:
-    """Whether a stretch of the record misses the fit by much of the signal. The start may still hold a transient."""
-    size = max(len(fit.residual) // 32, 4)
-    stretches = (fit.residual[len(fit.residual) % size :].reshape(-1, size)[2:] ** 2).mean(axis=1)
-    return bool(stretches.max() > max(25 * np.median(stretches), 0.1 * np.sum(fit.amplitudes**2)))
 
 
 def _output(record: Record, fit: ToneFit, index: int, probe: Probe) -> Uncertain:

@@ -14,16 +14,17 @@ from msgspec.structs import replace
 
 from instruments.waveforms import Multisine, Sine
 from instruments.wiring import Wiring
-from procedures.analysis.multisine import harmonic_grid, low_crest
+from procedures.analysis.multisine import crowding, harmonic_grid, low_crest
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.readings import SIDESTEP, Transfer, combined, hum_at, midway, near_mains, rounded, sides
 from procedures.records import Record, Step
 from procedures.session import Session
 
 CYCLES_ALONE = 1.6  # of a sine; the transient is fitted, so these start at once
-CYCLES_TOGETHER = 1.2  # of a multisine's lowest tone
-SEPARATION = 0.6  # cycles that two tones must drift apart in a record
+CYCLES_TOGETHER = 1.33  # of a multisine's lowest tone
+SEPARATION = 0.63  # cycles that two tones must drift apart in a record
 OVERHEAD = 0.15  # seconds of commands for a record
+NEAR_ENOUGH = 1.15  # a record gives its own noise no better, so a slow tone is not repeated for less
 MOST_TONES = 16
 MOST_POINTS = 1 << 17  # more would take longer to upload than they save
 POINTS_A_CYCLE = 16  # of the highest tone, at least
@@ -86,7 +87,8 @@ class Sweep:
             needs: dict[float, float] = {}
             for point, tones in self.tones.items():
                 spent, left = self.seconds[point] / len(tones), (longest - self.seconds[point]) / len(tones)
-                if left < self._shortest(tones[:1]) / 2 or (short := shortfall(point)) <= 1:
+                least = self._shortest(tones[:1])
+                if left < least / 2 or (short := shortfall(point)) <= (NEAR_ENOUGH if least > 3 else 1):
                     continue
                 for tone in tones:
                     need = self._exposure[tone] * (1.1 * short * short - 1)
@@ -115,7 +117,8 @@ class Sweep:
         }
         self._aside |= aside
         for band in self._bands({tone for tones in wanted.values() for tone in tones}, self._manner.snap):
-            waveform = self._waveform({tone: self._manner.weight(tone) for tone in band}, self._manner.snap)
+            weights = crowding(band, self._shortest(band)) * [self._manner.weight(tone) for tone in band]
+            waveform = self._waveform(dict(zip(band, map(float, weights), strict=True)), self._manner.snap)
             played = dict(zip(band, map(rounded, waveform.tones), strict=True))
             wanted = {point: tuple(played.get(tone, tone) for tone in tones) for point, tones in wanted.items()}
             self.tones |= wanted
@@ -148,7 +151,7 @@ class Sweep:
                 with contextlib.suppress(Unmeasurable):
                     hum = hum_at(session.records, quiet, channel, tone)
                     output = combined(session.records, self.records, channel, [tone])[0].gain.value * amplitude / 2
-                    if hum.value > max(3 * hum.sigma, target * output / 2) or hum.sigma > target * output:
+                    if hum.value > max(3 * hum.sigma, target * output / 2) or hum.sigma > 2 * target * output:
                         return True
             return False
 

@@ -4,22 +4,25 @@ import contextlib
 import math
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from instruments.bench import Bench
 from instruments.errors import UsageError
 from instruments.waveforms import Sine
 from instruments.wiring import Wiring
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
+from procedures.level import DIFFERENTIAL, FREQUENCY, Level, best_probe
 from procedures.readings import RESOLVED as RESOLVED
 from procedures.readings import SIDESTEP as SIDESTEP
 from procedures.readings import USABLE_BAND as USABLE_BAND
 from procedures.readings import Transfer as Transfer
-from procedures.readings import combined, driven_in, sides
+from procedures.readings import combined, driven_in, sides, stands_clear
 from procedures.readings import near_mains as near_mains
 from procedures.readings import transfer as transfer
 from procedures.readings import transfers as transfers
 from procedures.records import Record, Records, Step
 from procedures.session import Session
-from procedures.sweep import Manner, Sweep
+from procedures.sweep import Manner, Sweep, sweep_step
 
 
 def highest_frequency(bench: Bench) -> float:
@@ -58,6 +61,27 @@ def measure(session: Session, step: Step, target: float = 0.005, longest: float 
     sweep = Sweep(session, step, [step.stimulus.frequency], Manner(together=False, rate=step.rate))
     sweep.refine(target, longest)
     return list(sweep.tones[step.stimulus.frequency])
+
+
+def confirm_drive(session: Session, level: Level) -> None:
+    """A weak tone cannot show that the generator was there to the end, so a strong one follows it."""
+    records = session.records
+    *_, last = (record for record in records if record.step.read == "board" and record.step.stimulus)
+    for channel in session.channels:
+        with contextlib.suppress(Unmeasurable):
+            if stands_clear(records, last, channel):
+                return
+    step = sweep_step("closing", DIFFERENTIAL, level.amplitude, level.peak)
+    Sweep(session, replace(step, tags={"after": last.info.name}), [FREQUENCY])
+
+
+def check_drive(records: Records, channel: str) -> None:
+    """Raises Unmeasurable if the closing tone, where there is one, is not what the first was."""
+    if records.of("closing"):
+        probe, gain = best_probe(records, channel), transfer(records, "closing", channel, FREQUENCY).gain
+        first = probe.output / probe.amplitude
+        if abs(gain.value - first) > 0.1 * first + 6 * math.hypot(gain.noise, probe.noise / probe.amplitude):
+            raise Unmeasurable("the stimulus changed or vanished during the measurement; check the generator's cable")
 
 
 def candidates(records: Records, frequency: float) -> tuple[float, ...]:

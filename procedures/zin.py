@@ -27,7 +27,7 @@ from procedures.records import Records
 from procedures.results import Caution, Conditions, Curve, Finding, Metric, Result
 from procedures.session import Session
 from procedures.sweep import Manner, Sweep, sweep_step
-from procedures.transfer import check_frequencies, highest_frequency
+from procedures.transfer import check_drive, check_frequencies, confirm_drive, highest_frequency
 
 MAGNITUDE = Metric("zin.magnitude", "ohm", "one input to ground, fixture removed", ("frequency",))
 RESISTANCE = Metric("zin.resistance", "ohm", "the parallel R that fits")
@@ -73,6 +73,7 @@ class Zin(Procedure[Parameters]):
         _Divider(session, parameters).measure()
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        check_drive(records, channel)
         points, fit = _checked_fit(records, channel)
         if fit.misfit > 0.005:
             yield Caution(f"the ratios depart by {fit.misfit:.1%} from R parallel to C; the uncertainty allows for it")
@@ -122,6 +123,7 @@ class _Divider:
             self._extend(sweep)
         for network, frequencies in drops.items():
             self._divided("drop", network, frequencies).refine(parameters.target / 10, parameters.duration / 4)
+        confirm_drive(session, self.level)
 
     def _scout(self) -> Network:
         """With one resistor at two frequencies, and again if that could not place the input's impedance."""

@@ -27,6 +27,14 @@ def harmonic_grid(frequencies: Sequence[float], most: int, snap: float = 0.0) ->
     return None
 
 
+def crowding(frequencies: Sequence[float], duration: float) -> Real:
+    """How many times noisier each amplitude is for its neighbours and the baseline, in a record that long."""
+    cycles = np.array(frequencies) * duration
+    everything = np.concatenate((cycles, -cycles, (-0.2, 0.2)))  # a pair so near zero spans a level and a slope
+    overlap = np.sinc(everything[:, None] - everything) + 1e-9 * np.eye(len(everything))
+    return np.asarray(np.sqrt(np.diag(np.linalg.inv(overlap))[: len(cycles)]))
+
+
 @functools.lru_cache(maxsize=64)
 def low_crest(multiples: tuple[int, ...], weights: tuple[float, ...]) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Each tone's amplitude over the peak of the sum, and its phase. Rounded, so that a resumed run gets the same."""

@@ -1,0 +1,41 @@
+"""Tells whether tones were there throughout a record. A fit alone gives their average, and no warning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from procedures.analysis.tones import Real, ToneFit
+
+PARTS = 16
+STANDS_OUT = 25.0  # in power
+
+
+def falters(fit: ToneFit, rate: float, frequencies: Sequence[float]) -> bool:
+    return _has_gap(fit) or _fades(fit, rate, frequencies)
+
+
+def is_plain(fit: ToneFit) -> bool:
+    """Whether a gap would stand out of the residual."""
+    return bool(np.sum(fit.amplitudes**2) / 2 > 2 * STANDS_OUT * np.var(fit.residual))
+
+
+def _has_gap(fit: ToneFit) -> bool:
+    """Whether a stretch misses the fit by much of the signal. The start may still hold a transient."""
+    stretches = _in_parts(fit.residual**2, min(2 * PARTS, len(fit.residual) // 4))[2:]
+    return bool(stretches.max() > max(STANDS_OUT * np.median(stretches), 0.1 * np.sum(fit.amplitudes**2)))
+
+
+def _fades(fit: ToneFit, rate: float, frequencies: Sequence[float]) -> bool:
+    """For tones under the broadband noise. A change of size lies along the phasor, and noise as much across it."""
+    index, count = int(np.argmax(fit.amplitudes[: len(frequencies)])), len(fit.residual)
+    step = frequencies[index] * fit.clock / rate
+    if step * count < PARTS:
+        return False
+    angles = 2 * np.pi * step * (np.arange(count) - (count - 1) / 2) + np.angle(fit.phasors[index])
+    along, across = (2 * _in_parts(fit.residual * carrier(angles), PARTS) for carrier in (np.cos, np.sin))
+    worst = np.abs(along - np.median(along))[1:].max()
+    return bool(worst > max(7 * np.std(across), 0.25 * fit.amplitudes[index]))
+
+
+def _in_parts(samples: Real, parts: int) -> Real:
+    return np.asarray(samples[len(samples) % parts :].reshape(parts, -1).mean(axis=1))

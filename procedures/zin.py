@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from instruments.bench import Bench
+from instruments.fixture import is_by_hand
 from instruments.waveforms import Sine
 from instruments.wiring import SHORT, FixtureSpec, Network, Wiring
 from procedures.analysis.divider import DividerFit, DividerPoint, divider_ratio, fit_divider
@@ -97,6 +98,7 @@ class _Divider:
         self.level: Level = find_level(session)
         self.choices = _choices(session.bench.spec.fixture, parameters)
         self.conductance, self.capacitance = 1 / FIRST_GUESS, 0.0  # at their likely largest
+        self.highest = min(HIGHEST_SUPPORT, 0.9 * highest_frequency(session.bench))
         self.corner = 0.0  # of R and C; where one is not seen, as far out as it may be
         self.ends: dict[str, float] = {}  # the frequency that says most of R, and of C
 
@@ -107,10 +109,11 @@ class _Divider:
             network: [f for f in parameters.frequencies if session.wants(DROP.name, **_drop_conditions(f, network))]
             for network in parameters.through or ()
         }
-        self._direct({*SCOUT_FREQUENCIES, *wanted, *(f for points in drops.values() for f in points)})
+        spare = self._spare_frequencies()
+        self._direct({*SCOUT_FREQUENCIES, *wanted, *spare, *(f for points in drops.values() for f in points)})
         last = self._scout()
-        support = self._support(wanted)
-        self._direct(support)
+        support = self._support(wanted, spare)
+        self._direct(() if spare else support)
         groups: dict[Network, list[float]] = {last: []}
         for frequency in sorted({*wanted, *support}):
             groups.setdefault(self._nearest(frequency), []).append(frequency)
@@ -125,6 +128,14 @@ class _Divider:
             self._divided("drop", network, frequencies).refine(parameters.target / 10, parameters.duration / 4)
         confirm_drive(session, self.level)
 
+    def _spare_frequencies(self) -> list[float]:
+        """On a bench wired by hand, recording all that may be needed is cheaper than coming back to this wiring."""
+        spec = self.session.bench.spec
+        if not any(is_by_hand(spec, part) for part in spec.fixture.series):
+            return []
+        highs = {clear_of_mains(self.session.records, min(f, self.highest)) for f in (200.0, HIGHEST_SUPPORT)}
+        return [LOWEST_SUPPORT, *SCOUT_FREQUENCIES, *sorted(highs)]
+
     def _scout(self) -> Network:
         """With one resistor at two frequencies, and again if that could not place the input's impedance."""
         tried: list[Network] = []
@@ -137,20 +148,24 @@ class _Divider:
                 continue
             g, c = fit.conductance, fit.capacitance
             self.conductance, self.capacitance = max(g.value, g.sigma), max(c.value, c.sigma)
-            self.corner = 0.0 if g.value < 2 * g.sigma else g.value / (2 * math.pi * max(c.value - 2 * c.sigma, 1e-18))
+            self.highest = min(HIGHEST_SUPPORT, 0.9 * highest_frequency(session.bench))
+        self.corner = 0.0 if g.value < 2 * g.sigma else g.value / (2 * math.pi * max(c.value - 2 * c.sigma, 1e-18))
             if fit.conductance.value > 3 * fit.conductance.sigma:
                 break
         return tried[-1]
 
-    def _support(self, wanted: list[float]) -> list[float]:
+    def _support(self, wanted: list[float], spare: list[float]) -> list[float]:
         """R shows well below the input's own corner and C well above it, so points there join the requested ones."""
-        corner, highest = self.corner, min(HIGHEST_SUPPORT, 0.9 * highest_frequency(self.session.bench))
+        corner, highest = self.corner, self.highest
         if self.session.wants(RESISTANCE.name):
             low = float(f"{min(max(corner / 2, LOWEST_SUPPORT), SCOUT_FREQUENCIES[0]):.2g}")
             self.ends[RESISTANCE.name] = min(wanted) if wanted and low > 0.6 * min(wanted) else low
         if self.session.wants(CAPACITANCE.name):
             high = clear_of_mains(self.session.records, min(max(2 * corner, SCOUT_FREQUENCIES[1]), highest))
             self.ends[CAPACITANCE.name] = max(wanted) if wanted and 2 * corner < 1.5 * max(wanted) else high
+        if spare:
+            taken = np.array([*spare, *wanted])
+            self.ends = {name: float(taken[np.abs(np.log(taken / end)).argmin()]) for name, end in self.ends.items()}
         return [frequency for frequency in self.ends.values() if frequency not in wanted]
 
     def _nearest(self, frequency: float) -> Network:

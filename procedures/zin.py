@@ -148,8 +148,7 @@ class _Divider:
                 continue
             g, c = fit.conductance, fit.capacitance
             self.conductance, self.capacitance = max(g.value, g.sigma), max(c.value, c.sigma)
-            self.highest = min(HIGHEST_SUPPORT, 0.9 * highest_frequency(session.bench))
-        self.corner = 0.0 if g.value < 2 * g.sigma else g.value / (2 * math.pi * max(c.value - 2 * c.sigma, 1e-18))
+            self.corner = 0.0 if g.value < 2 * g.sigma else g.value / (2 * math.pi * max(c.value - 2 * c.sigma, 1e-18))
             if fit.conductance.value > 3 * fit.conductance.sigma:
                 break
         return tried[-1]

@@ -103,8 +103,10 @@ def fit_response(frequencies: Sequence[float], gains: Sequence[Uncertain]) -> Re
     values = np.array([y.value for y in inverse])
     covariance = _relative_covariance(inverse) + (2 * FLATNESS) ** 2 * np.eye(len(values))
     variances, axes = np.linalg.eigh(covariance)
-    candidates = []
+    candidates: list[tuple[tuple[float, int, float], tuple[int, ...], float, Real]] = []
     for powers in _models(len(set(frequencies)) - 1):
+        if candidates and (best := min(candidates)[0])[0] == 0 and len(powers) > best[1]:
+            break
         design = np.array(frequencies)[:, None] ** (2.0 * np.array(powers)) / values[:, None]
         norms, freedom, misfit = np.linalg.norm(design, axis=0), len(values) - len(powers), 0.0
         for _ in range(8):
@@ -115,12 +117,10 @@ def fit_response(frequencies: Sequence[float], gains: Sequence[Uncertain]) -> Re
                 break
             misfit = max(misfit, math.sqrt(float(np.median(variances))) / 2) * chi
         if solver[powers.index(0)].sum() > 0:
-            candidates.append((misfit * 1.5 ** len(powers), powers, misfit, solver / values))
-            if not misfit:
-                break
+            candidates.append(((misfit * 1.5 ** len(powers), len(powers), chi), powers, misfit, solver / values))
     if not candidates:
         raise Unmeasurable("the response has no flat pass band")
-    _, powers, misfit, solver = min(candidates, key=lambda candidate: candidate[0])
+    _, powers, misfit, solver = min(candidates)
     inverse = [
         y.plus(f"model: response misfit @{index}", 2 * math.hypot(misfit, FLATNESS) * y.value)
         for index, y in enumerate(inverse)

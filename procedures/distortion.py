@@ -16,7 +16,7 @@ from procedures.session import Session
 
 WEAKEST_RESPONSE = 0.05  # of the converter; a harmonic further down its filter is lost
 MAINS = (50.0, 60.0)
-SOURCE = "instrument: source distortion"
+SOURCE = "instrument: distortion of source and digitizer"
 
 
 def distortion(record: Record, channel: str, harmonics: int, mains: tuple[float, ...] = MAINS) -> Distortion:
@@ -48,12 +48,13 @@ def hum_near(frequency: float, mains: tuple[float, ...], hertz: float) -> bool:
 
 
 def source_ratio(record: Record) -> float:
-    return 10 ** (record.info.stimulus.distortion / 20) if record.info.stimulus else 0.0
+    """The most THD that the generator and the digitizer may add."""
+    return sum(10 ** (part.distortion / 20) for part in (record.info.stimulus, record.info.converter) if part)
 
 
 def net_of_source(ratio: Uncertain, source: float) -> Figure:
     """The source's harmonics add at an unknown phase, so they are an uncertainty, or all that is seen."""
-    if ratio.value < 3 * ratio.noise or ratio.value < 1.5 * source:
+    if ratio.value < 4 * ratio.noise or ratio.value < 1.5 * source:
         return at_most(ratio, source)
     return Figure(ratio.plus(SOURCE, source / 2))
 

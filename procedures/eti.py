@@ -82,7 +82,7 @@ class Eti(Procedure[Parameters]):
             self._read_loads(session, parameters, parameters.duration)
         *_, last = session.records
         first = session.records.of("load")[0].step
-        session.record(replace(first, purpose="recheck", tags={"after": last.info.name}))
+        _record_unclipped(session, replace(first, purpose="recheck", tags={"after": last.info.name}))
 
     def _read_loads(self, session: Session, parameters: Parameters, duration: float) -> bool:
         """Whether that settled every verdict. The range is approached from below, so screening stops at its limit."""
@@ -118,9 +118,10 @@ class Eti(Procedure[Parameters]):
         size = propagate(math.hypot, *calibration)
         if not size.value > 10 * size.sigma:
             raise Unmeasurable(
-                "the reference load gives no signal; is the impedance channel on and the load connected?"
+                "the reference load gives no signal above the noise and the digitizer's zero error; is the "
+                "impedance channel on, the load connected, and the digitizer a meter?"
             )
-        _check_steady(records, impedance, channel, size.value)
+        _check_steady(records, impedance, channel, calibration[0], size.value)
 
         rows = []
         within: dict[float, bool | None] = {}
@@ -132,7 +133,7 @@ class Eti(Procedure[Parameters]):
             except Unmeasurable as reason:
                 yield from (metric.invalid(reason, at) for metric in LOAD_METRICS)
                 if not load.capacitance:  # a rail is the chip's limit, but a dropout says nothing
-                    railed = any(record.railed(channel) for record in records.of("load", load=str(load)))
+                    railed = any(record.railed(channel) for record in _latest(records, load))
                     within[load.resistance] = False if railed else None
                 continue
             magnitude, phase = _calibrated(bench, impedance, reading, calibration, reference, load)
@@ -147,7 +148,8 @@ class Eti(Procedure[Parameters]):
             yield ERROR.measured(error, at)
             rows.append((known.value, magnitude.value, magnitude.expanded, load.capacitance))
             if not load.capacitance:
-                within[load.resistance] = abs(error.value) + error.expanded <= parameters.tolerance
+                margin = parameters.tolerance - abs(error.value)
+                within[load.resistance] = margin > 0 if abs(margin) >= error.expanded else None  # None: undecided
         _check_loads_differ(rows, abs(reference.impedance(impedance.frequency)))
         yield _range(bench, reference, within)
         if rows:
@@ -176,13 +178,24 @@ def _record(session: Session, load: Network, duration: float) -> None:
             rate=250.0 if channel.readout == "iq" else 8 * channel.frequency,
             tags={"load": str(load)},
         )
-        session.record(step)
+        _record_unclipped(session, step)
 
 
-def _check_steady(records: Records, impedance: ImpedanceChannel, channel: str, size: float) -> None:
+def _record_unclipped(session: Session, step: Step) -> None:
+    """A reading that touches a rail is taken once more, since one spike must not end the range."""
+    if any(map(session.record(step).clipped, session.channels)):
+        session.record(replace(step, repeat=1))
+
+
+def _latest(records: Records, load: Network) -> list[Record]:
+    """The last reading of each output."""
+    return list({record.step.output: record for record in records.of("load", load=str(load))}.values())
+
+
+def _check_steady(records: Records, impedance: ImpedanceChannel, channel: str, first: Uncertain, size: float) -> None:
     """The first reading is repeated last. A channel that railed or died in between has misread the loads since."""
-    for recheck in records.of("recheck"):
-        first, last = (_level(record, impedance, channel) for record in (records.of("load")[0], recheck))
+    for recheck in records.of("recheck")[-1:]:
+        last = _level(recheck, impedance, channel)
         if abs((last - first).value) > DRIFT * size + 6 * min(first.noise, last.noise):
             raise Unmeasurable("the reference load reads differently at the end; the channel railed, died or drifts")
 
@@ -200,10 +213,10 @@ def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float)
 
 def _reading(records: Records, impedance: ImpedanceChannel, load: Network, channel: str) -> tuple[Uncertain, Uncertain]:
     """In phase and in quadrature, in volts."""
-    taken = {record.step.output: record for record in records.of("load", load=str(load))}  # the last of each
-    if not _dropouts(records, channel).isdisjoint(taken.values()):
+    taken = _latest(records, load)
+    if not _dropouts(records, channel).isdisjoint(taken):
         raise Unmeasurable("the output jumps or drops to zero during this load; is the channel or a contact failing?")
-    levels = [_level(record, impedance, channel) for record in taken.values()]
+    levels = [_level(record, impedance, channel) for record in taken]
     return levels[0], levels[1] if impedance.readout == "iq" else Uncertain(0.0)
 
 
@@ -261,7 +274,7 @@ def _range(bench: BenchSpec, reference: Network, within: dict[float, bool | None
     ended = len(good) < len(above) and within[above[len(good)]] is False
     if not any(within.values()):
         if False not in within.values() or (above and not ended):
-            return RANGE.invalid("no resistor but the reference was read; name more with --loads")
+            return RANGE.invalid("no resistor but the reference was read well enough to judge; name more with --loads")
         failed = Network(resistance=min(above, default=reference.resistance))
         return RANGE.measured(toleranced(bench.fixture.loads, failed, "load")[0], bound="upper")
     largest = Network(resistance=good[-1]) if good else reference

@@ -15,6 +15,7 @@ from procedures.records import Records
 from procedures.session import Session
 
 PURPOSE = "range"
+IMPURE = 0.7  # of the threshold; a bench that may distort more only bounds the range
 NARROW = 1.03  # a bracket this tight ends the search
 CUBIC = (1.6, 2.6)  # slopes of THD against amplitude, on log axes, that are smooth enough to interpolate
 
@@ -34,9 +35,11 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
     amplitude = min(2 * level.amplitude, session.largest_amplitude)
     under: tuple[float, float] | None = None
     over: tuple[float, float] | None = None
-    for _ in range(14):
+    for attempt in range(14):
         step = tone(PURPOSE, level, frequency, amplitude, 1.0, harmonics)
         record = session.record(step)
+        if not attempt and source_ratio(record) > IMPURE * threshold:
+            threshold += 1.5 * source_ratio(record)  # where the chip is surely past it
         # Noise need only be small beside the threshold, or beside the distance from it.
         gap = min((abs(fit.total.value - threshold) for fit in fits(session, record, harmonics)), default=0.0)
         duration = duration_for(session, record, harmonics, 0.06, max(0.06 * threshold, min(gap, threshold) / 5), 16.0)
@@ -85,8 +88,8 @@ def linear_range(found: list[Trial], threshold: float) -> Figure:
     if not found:
         raise Unmeasurable("no amplitude gave a tone to judge")
     source = 2 * found[0].thd.without_noise().sigma
-    if source > 0.7 * threshold:
-        raise Unmeasurable("the source may distort as much as the threshold; calibrate the bench, or raise --threshold")
+    if source > IMPURE * threshold:
+        return _bound(found, threshold)
     first_over = next((i for i, trial in enumerate(found) if trial.thd.value >= threshold and trial.resolved), None)
     if first_over is None:
         clear = [trial for trial in found if trial.thd.value + 2 * trial.thd.noise < threshold]
@@ -110,3 +113,16 @@ def linear_range(found: list[Trial], threshold: float) -> Figure:
     share = Uncertain(min(max(share.value, 0.0), 1.0), share.parts)
     estimate = under.amplitude + (over.amplitude - under.amplitude) * share
     return Figure(estimate.plus("model: interpolation", rectangular(span / 2 * estimate.value)))
+
+
+def _bound(found: list[Trial], threshold: float) -> Figure:
+    """From the tones that are on one side of the threshold whatever the bench adds."""
+
+    def doubt(trial: Trial) -> float:
+        return 2 * trial.thd.noise + trial.thd.without_noise().expanded
+
+    if under := [trial for trial in found if trial.thd.value + doubt(trial) < threshold]:
+        return Figure(under[-1].amplitude, "lower")
+    if over := [trial for trial in found if trial.thd.value - doubt(trial) > threshold]:
+        return Figure(over[0].amplitude, "upper")
+    raise Unmeasurable("the bench may distort as much as the threshold; calibrate it, or raise --threshold")

@@ -207,15 +207,16 @@ def _background(records: Records, record: Record, high: float) -> float:
     converter, rate = record.info.converter or IDEAL, record.info.rate
     if converter.on_chip:
         return 0.0
+    least = converter.step**2 / 6 / rate  # of quantization
     for floor in records.of("floor", of=record.step.purpose):
-        if floor.info.converter != converter:  # an overload has moved the record to another range
+        if (floor.info.converter or IDEAL).high != converter.high:  # an overload has moved the record to another range
             continue
         with contextlib.suppress(Unmeasurable):
             low = 4 / floor.duration
             spectrum, _ = without_mains(welch(_living([floor], ""), rate, low), records.mains, floor.info.clock)
             weights = spectrum.coverage(low, max(2 * high, 200 * low))
-            return float(weights @ spectrum.density / weights.sum())
-    return max(converter.noise_density**2, converter.step**2 / 6 / rate)
+            return max(float(weights @ spectrum.density / weights.sum()), least)
+    return max(converter.noise_density**2, least)
 
 
 def _band(

@@ -178,18 +178,28 @@ def _figures(found: Distortion, record: Record) -> dict[Metric, Figure]:
             figures[metric] = net(found.harmonics[order], order, order in found.on_mains)
 
     rest = found.noise_and_distortion
-    if rest.value < 1.5 * source:
+    digitizer = _digitizer_power(found, record) / rest.value**2
+    if rest.value < 1.5 * source or digitizer > 0.2:
         figures[SINAD] = inverse(net(rest, 1, True))
     else:
         harmonic = min((found.total.value + source / 2) / rest.value, 1.0)
         # More drive raises the harmonics against the tone, and lowers the noise.
         rest = rest.plus(SOURCE, source / 2 * harmonic) * drive ** (3 * harmonic**2 - 1)
-        figures[SINAD] = Figure(-rest.decibels())
+        figures[SINAD] = Figure(-rest.plus("instrument: digitizer noise", rest.value * digitizer / 3).decibels())
     if found.largest_spur is found.other_spur:
         figures[SFDR] = inverse(net(found.other_spur, 0, found.spur_is_noise))
     else:
         figures[SFDR] = inverse(net(found.largest_spur, strongest, strongest in found.on_mains))
     return figures
+
+
+def _digitizer_power(found: Distortion, record: Record) -> float:
+    """Over the tone's: how much of the noise may be the digitizer's. An oscilloscope's is a few of its codes."""
+    converter = record.info.converter
+    if converter is None or converter.on_chip:
+        return 0.0
+    own = max((5 * converter.step) ** 2, converter.noise_density**2 * record.info.rate / 2)
+    return min(own / (found.amplitude.value**2 / 2), found.other_power.value)
 
 
 def _cautions(

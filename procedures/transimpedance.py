@@ -17,7 +17,7 @@ from procedures.figures import Figure
 from procedures.networks import toleranced
 from procedures.output_noise import OutputNoise, band_around, check_band, record_noise
 from procedures.procedure import option
-from procedures.results import Conditions, Curve, Finding, Metric
+from procedures.results import Caution, Conditions, Curve, Finding, Metric
 
 GAIN = Metric("transimpedance.gain", "ohm", "volts out for an ampere in, fitted over the span", ("input",))
 RANGE = Metric("transimpedance.range", "A", "largest current with the gain within --tolerance", ("input",))
@@ -86,6 +86,9 @@ class Transimpedance(CurrentProcedure[Parameters]):
         yield readings.range().result(RANGE, at)
         try:
             gain, nonlinearity, curve = _sweep(readings, at)
+            if max(map(size, readings.of("sweep"))) > readings.range().quantity.value:
+                gain = readings.small_signal()[1]
+                yield Caution(f"the span is beyond the range of {readings.kind}, so its gain is the small-signal one")
             yield from (GAIN.measured(abs(gain), at), nonlinearity.result(LINEARITY, at), curve)
         except Unmeasurable as reason:
             yield from (metric.invalid(reason, at) for metric in (GAIN, LINEARITY))

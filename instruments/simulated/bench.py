@@ -48,6 +48,8 @@ class SimulatedBench:
         except (StopIteration, RuntimeError):
             raise UsageError(f"Chip '{chip.name}' has more modes than the simulated switch has relays.") from None
         instruments = {role: InstrumentSpec(model=model, resource=IN_PROCESS) for role, model in models.items()}
+        if stated := chip.bench.stated_distortion:
+            instruments["generator"] = replace(instruments["generator"], accuracy={"distortion": stated})
         self.spec = replace(
             BenchSpec(board=board, fixture=fixture_spec),
             name=f"simulated {chip.name}",

@@ -48,6 +48,7 @@ class Amplifier(Spec, frozen=True, kw_only=True):
     noise_density: VoltageDensity = 0.0
     flicker_corner: HertzOrZero = 0.0
     current_noise: CurrentDensity = 0.0
+    hd2: NegativeDecibels | None = None
     hd3: NegativeDecibels | None = None
     hd5: NegativeDecibels | None = None
     hd3_at: VoltsPeakToPeak | None = None
@@ -56,8 +57,8 @@ class Amplifier(Spec, frozen=True, kw_only=True):
     output_offset: Volts = 0.0
 
     def __post_init__(self) -> None:
-        if (self.hd3 or self.hd5) and self.hd3_at is None:
-            raise ValueError("hd3 and hd5 need hd3_at, the input at which they hold")
+        if (self.hd2 or self.hd3 or self.hd5) and self.hd3_at is None:
+            raise ValueError("hd2, hd3 and hd5 need hd3_at, the input at which they hold")
         if self.coupling_capacitor and self.input_resistance is None:
             raise ValueError("a coupling_capacitor needs an input_resistance to bias the input")
 

@@ -1,4 +1,4 @@
-"""The static curves: the amplifier's odd-order compression and rails, and the converter's bow."""
+"""The static curves: the amplifier's harmonics and rails, and the converter's bow."""
 
 import functools
 import math
@@ -19,20 +19,24 @@ def rails(amplifier: Amplifier) -> tuple[float, float]:
 def curve(amplifier: Amplifier) -> Callable[[Real], Real]:
     """From the ideal output to the real one."""
     low, high = rails(amplifier)
-    if amplifier.hd3_at is None or not (amplifier.hd3 or amplifier.hd5):
+    if amplifier.hd3_at is None or not (amplifier.hd2 or amplifier.hd3 or amplifier.hd5):
         return lambda ideal: np.clip(ideal + amplifier.output_offset, low, high)
     peak = amplifier.gain * amplifier.hd3_at / 2
-    third, fifth = (10 ** (level / 20) if level else 0.0 for level in (amplifier.hd3, amplifier.hd5))
+    levels = (amplifier.hd2, amplifier.hd3, amplifier.hd5)
+    second, third, fifth = (10 ** (level / 20) if level else 0.0 for level in levels)
     # x - a x^3 - b x^5 turns cos into (1 - 3a/4 - 5b/8) cos - (a/4 + 5b/16) cos 3 - (b/16) cos 5.
     a, b = np.linalg.solve(
         [[1 / 4 + 3 * third / 4, 5 / 16 + 5 * third / 8], [3 * fifth / 4, 1 / 16 + 5 * fifth / 8]], [third, fifth]
     )
-    turning = math.sqrt(2 / (3 * a + math.sqrt(9 * a * a + 20 * b))) if b > 1e-15 else math.sqrt(1 / (3 * a))
+    even = 2 * second * (1 - 3 * a / 4 - 5 * b / 8)  # x^2 gives half of itself at twice the frequency
+    roots = np.roots([-5 * b * (b > 1e-15), 0.0, -3 * a, 2 * even, 1.0])
+    turning = np.abs(roots[np.abs(roots.imag) < 1e-9]).min()
 
     def shape(ideal: Real) -> Real:
         x = np.clip(ideal / peak, -turning, turning)  # past its turning point the polynomial would fold back
         square = x * x
-        return np.asarray(np.clip(peak * x * (1 - square * (a + b * square)) + amplifier.output_offset, low, high))
+        bent = x * (1 + even * x - square * (a + b * square))
+        return np.asarray(np.clip(peak * bent + amplifier.output_offset, low, high))
 
     return shape
 

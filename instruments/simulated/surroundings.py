@@ -52,5 +52,6 @@ class BenchSettings(Spec, frozen=True, kw_only=True):
     hum_current: Amperes = 0.2e-12  # peak, into each input
     drift: PositiveVolts = 2e-6  # peak of a slow wander at the input
     source_distortion: NegativeDecibels | None = None  # the twin's own if left out
+    stated_distortion: NegativeDecibels | None = None  # what the bench file says of it; else the driver's figure
     digitizer_noise: VoltageDensity | None = None  # likewise
     clock_error: SignedShare | None = None  # of the board or digitizer; drawn by the seed if left out

@@ -7,6 +7,7 @@ import numpy as np
 
 from instruments.waveforms import Sine
 from procedures.analysis.harmonics import Distortion, measure_distortion
+from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
 from procedures.figures import Figure
 from procedures.level import DIFFERENTIAL, Level
@@ -30,6 +31,8 @@ def distortion(record: Record, channel: str, harmonics: int, mains: tuple[float,
         tolerance = info.clock + info.stimulus.clock + 1e-4
         # The mains are not on the generator's clock, but both are far better than a board's.
         found = measure_distortion(samples, info.rate, harmonics, info.stimulus.waveform.frequency, tolerance, ())
+        if record.clipped(channel):
+            _check_clipping_recurs(record, samples, found)
         nominal, near = info.stimulus.waveform.frequency, 1.5 / record.duration
         on_mains = frozenset(n for n in found.harmonics if hum_near(n * nominal, mains, near))
         ratios = found.harmonics
@@ -41,6 +44,19 @@ def distortion(record: Record, channel: str, harmonics: int, mains: tuple[float,
         return dataclasses.replace(found, harmonics=ratios, on_mains=on_mains, residual=np.zeros(0))
 
     return record.remember(("distortion", channel, harmonics, mains), fit)
+
+
+def _check_clipping_recurs(record: Record, samples: Real, found: Distortion) -> None:
+    """The tone clips at the same phase of every cycle. An overload comes when it likes."""
+    converter = record.info.converter
+    assert converter is not None
+    if np.abs(found.residual).max() < 0.1 * found.amplitude.value:
+        return
+    cycles = found.frequency.value * np.arange(len(samples)) / record.info.rate
+    for railed in (cycles[samples >= converter.high], cycles[samples <= converter.low]):
+        if len(np.unique(railed.astype(int))) > cycles[-1] / 2 and abs(np.exp(2j * np.pi * railed).mean()) > 0.5:
+            return
+    raise Unmeasurable("the output jumps to its rail out of step with the tone; look for interference or a bad contact")
 
 
 def hum_near(frequency: float, mains: tuple[float, ...], hertz: float) -> bool:

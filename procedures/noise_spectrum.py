@@ -43,6 +43,7 @@ class InputNoise:
         bands = [self._band]
         if wide := records.of("wide"):
             bands.append(_band(records, wide, channel, self._response, 4 * high, 0.1 * wide[0].info.rate)[0])
+        self._widest = bands[-1]
         self._white, self._flicker = fit_white_and_flicker(bands)
         self._hidden = self._is_hidden(self._band.used.astype(float))
         self._chip = max(self._white.value, 0) * self._band.white + max(self._flicker.value, 0) * self._band.flicker
@@ -79,7 +80,10 @@ class InputNoise:
         background = float(np.median((self._band.background / self._band.white)[self._band.used]))
         white = self._white.plus("instrument: digitizer noise", FLOOR_DOUBT * background)
         if self._hidden or white.value < 4 * white.sigma:
-            return self._root((self._white + background).ceiling(), "upper")
+            # No floor lies above the spectrum, whatever its shape.
+            band = self._widest
+            weights = band.used * (band.spectrum.frequencies > band.spectrum.frequencies[band.used][-1] / 2)
+            return self._root(band.spectrum.weighted(weights / weights.sum() / band.white).ceiling(), "upper")
         white = white.plus("instrument: sample clock", self._clock * white.value)
         # The fit divides by the gain at each frequency, and rests mostly on the upper half of the band.
         typical = float(np.median(self._band.spectrum.frequencies[self._band.used]))

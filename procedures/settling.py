@@ -95,7 +95,10 @@ class StepSettling(Procedure[Parameters]):
             duration=expected(abs(parameters.step)),
             peak=level.peak / 2 + 1.3 * level.gain * abs(parameters.step),
         )
-        self._record_until_settled(session, parameters, step, constant)
+        found = self._record_until_settled(session, parameters, step, constant)
+        if not highpass and (returning := [transient for transient in found if transient.returns]):
+            # A high-pass too slow for the tones to find still shows in the step.
+            constant = highpass = max(transient.time_constant for transient in returning)
         if session.bench.supply is None or board.supply is None or not session.wants(STARTUP.name):
             record_sign_of_life(session, level)
             return
@@ -109,12 +112,15 @@ class StepSettling(Procedure[Parameters]):
             duration=expected(abs(offset)),
         )
         # An output that is still at its rail passes no tone, and its result is only a bound.
-        if self._record_until_settled(session, parameters, step, constant):
+        found = self._record_until_settled(session, parameters, step, constant)
+        if not found or any(transient.settling.settled for transient in found):
             with session.using(offset=offset or None):
                 record_sign_of_life(session, level)
 
-    def _record_until_settled(self, session: Session, parameters: Parameters, step: Step, constant: float) -> bool:
-        """Longer if a channel has not settled, faster if all did within a few samples. False if none has settled."""
+    def _record_until_settled(
+        self, session: Session, parameters: Parameters, step: Step, constant: float
+    ) -> list[Transient]:
+        """Longer if a channel has not settled, faster if all did within a few samples."""
         duration, lengthened = step.duration, False
         for _ in range(10):
             duration = min(duration, parameters.duration)
@@ -136,7 +142,7 @@ class StepSettling(Procedure[Parameters]):
                 duration = max(10 * slowest, SHORTEST, min(duration / 2, SAMPLES / session.bench.board.max_rate))
             else:
                 break
-        return not found or any(transient.settling.settled for transient in found)
+        return found
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         if not records.of("step"):

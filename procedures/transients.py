@@ -39,6 +39,15 @@ class Transient:
             return Figure(time, "lower")
         return Figure(time, "upper" if time.value * self.rate < FEWEST_SAMPLES else None)
 
+    @property
+    def returns(self) -> bool:
+        return _returns(self.edge, self.settling.final)
+
+    @property
+    def time_constant(self) -> float:
+        """If it had one pole."""
+        return self.settling.time.value / max(math.log(abs(self.size) / self.band), 1.0)
+
     def curve(self, name: str, at: Conditions) -> Curve:
         index = self.edge.index
         samples = np.concatenate((self.samples[:index], self.settling.smoothed))
@@ -65,8 +74,8 @@ def captured_transient(record: Record, channel: str, band: Band) -> Transient:
         raise Unmeasurable("the output is noisy before the step and frozen after it, so it ends at a rail")
     if np.count_nonzero(np.abs(samples - edge.before) > RETURNED * abs(edge.height)) < FEWEST_SAMPLES:
         raise Unmeasurable("the record holds a glitch but no step; is the generator connected?")
-    moved = final_value(samples, edge) - edge.before
-    size = moved if abs(moved) > RETURNED * abs(edge.height) else edge.height
+    final = final_value(samples, edge)
+    size = edge.height if _returns(edge, final) else final - edge.before
     scatter = edge.noise * (1.0 if size == edge.height else 1 / math.sqrt(edge.index / 4))
     width = Uncertain(band.value * gain)
     if band.relative:
@@ -85,10 +94,10 @@ def bench_transient(records: Records, record: Record, channel: str, band: Band, 
     samples, edge = _located(record, channel)
     settling, unrest = measure_settling(samples, rate, edge, width), 0.0
     highpass, seconds = response.highpass(), (len(samples) - edge.index) / rate
-    returns = record is stepped and abs(settling.final - edge.before) < RETURNED * abs(edge.height)
-    if returns or not highpass.is_bound:
+    step_samples, step_edge = _located(stepped, channel)
+    if not highpass.is_bound or _returns(step_edge, final_value(step_samples, step_edge)):
         # An AC-coupled output comes back. One that seems still elsewhere is railed, or has a slow tail to go.
-        away = abs(settling.final - _located(stepped, channel)[1].before)
+        away = abs(settling.final - step_edge.before)
         patient = highpass.is_bound or seconds * 2 * math.pi * highpass.frequency.value > 7
         if away > (max(3 * width.value, 0.1 * abs(edge.height)) if patient else width.value + 3 * settling.noise):
             stuck = away > 0.9 * abs(edge.height) and settling.settled
@@ -102,12 +111,15 @@ def bench_transient(records: Records, record: Record, channel: str, band: Band, 
     if settling.settled and converter and not converter.low < samples[-1] < converter.high:
         raise Unmeasurable("the output ends at its rail; use a smaller step")
 
+    found = Transient(samples, rate, edge, settling, response.midband.value, size.value, width.value, unrest)
     # One pole takes ln(size / band) time constants, so a relative error of the size is worth one of them.
-    constant = settling.time.value / max(math.log(size.value / width.value), 1.0)
-    time = settling.time.plus("model: not at rest before the step", unrest * constant)
+    time = settling.time.plus("model: not at rest before the step", unrest * found.time_constant)
     time = time.plus("instrument: sample clock", rectangular(record.info.clock) * time.value)
-    settling = dataclasses.replace(settling, time=time)
-    return Transient(samples, rate, edge, settling, response.midband.value, size.value, width.value, unrest)
+    return dataclasses.replace(found, settling=dataclasses.replace(settling, time=time))
+
+
+def _returns(edge: Edge, final: float) -> bool:
+    return abs(final - edge.before) < RETURNED * abs(edge.height)
 
 
 def _located(record: Record, channel: str) -> tuple[Real, Edge]:

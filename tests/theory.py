@@ -84,15 +84,17 @@ class Amplifier:
         tone = (amplitude * abs(self.response(f))) ** 2 / 8
         return -10 * math.log10(noise / tone + 10 ** (self.third_harmonic(amplitude, f) / 10))
 
-    def noise_peak_to_peak(self, low=0.5, high=100.0, seconds=10.0, windows=64):
+    def noise_peak_to_peak(self, low=0.5, high=100.0, seconds=10.0, windows=128):
         """The mean range of a window, by drawing noise of that spectrum."""
-        rate = 16 * high
+        rate = 12.8 * high
         count = round(rate * seconds) * windows
         f = np.fft.rfftfreq(count, 1 / rate)
         inside = (f >= low) & (f <= high)
         size = self.density(f[inside]) * abs(self.response(f[inside])) / self.gain * math.sqrt(rate * count / 4)
         spectrum = np.zeros(len(f), complex)
-        spectrum[inside] = size * np.random.default_rng(0).standard_normal(2 * len(size)).view(complex)
+        spectrum[inside] = size * np.random.default_rng(round(1e6 * self.gain)).standard_normal(2 * len(size)).view(
+            complex
+        )
         return float(np.ptp(np.fft.irfft(spectrum, count).reshape(windows, -1), axis=1).mean())
 
     def settling_time(self, band=0.01):

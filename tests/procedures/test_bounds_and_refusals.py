@@ -104,9 +104,12 @@ def test_a_dc_coupled_chip_settles_at_its_low_pass_unless_it_clips():
 
 def test_screening_takes_little_record_to_pass_a_good_part():
     run = measure("dae", "noise", "thd", "settling", "eti", seed=3, limits="dae", screening=True)
-    own = [r for r in run.records.values() if r.step.purpose in ("noise", "thd", "range", "step", "startup", "load")]
+    steps = [record.step for record in run.records.values()]
     assert run.judgement().verdict == "pass"
-    assert sum(record.duration + record.step.settle for record in own) < 15
+    assert sum(step.duration for step in steps if step.purpose == "noise") == approx(3 / 0.5, rel=0.01)  # three cycles
+    assert not [step for step in steps if step.purpose == "range"]
+    assert max(step.duration for step in steps if step.purpose in ("step", "startup", "load")) < 1
+    assert "1M" not in {step.tags.get("load") for step in steps}
 
 
 def test_a_load_during_which_the_channel_drops_out_is_invalid():
@@ -122,3 +125,9 @@ def test_hum_in_a_file_is_not_taken_for_the_tone(labbench):
     arguments = ("analyze", "thd", "hum.txt", "--rate", "1000")
     assert labbench(*arguments).code == 3
     assert labbench(*arguments, "--mains-tone", "on").code == 0
+
+
+def test_a_high_pass_too_slow_for_the_tones_is_found_in_the_step():
+    run = measure(plain(highpass=0.009), "settling")
+    for metric, band in (("settling.time", 1e-2), ("settling.startup", 1e-4)):
+        assert result(run, metric).value == approx(-math.log(band) / (2 * math.pi * 0.009), rel=0.05)

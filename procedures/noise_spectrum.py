@@ -213,13 +213,16 @@ def _background(records: Records, record: Record, high: float) -> float:
         return 0.0
     least = converter.step**2 / 6 / rate  # of quantization
     for floor in records.of("floor", of=record.step.purpose):
-        if (floor.info.converter or IDEAL).high != converter.high:  # an overload has moved the record to another range
+        own = floor.info.converter or IDEAL
+        if (own.range, own.high) != (converter.range, converter.high):  # an overload or a zoom has changed the range
             continue
         with contextlib.suppress(Unmeasurable):
             low = 4 / floor.duration
             spectrum, _ = without_mains(welch(_living([floor], ""), rate, low), records.mains, floor.info.clock)
             weights = spectrum.coverage(low, max(2 * high, 200 * low))
-            return max(float(weights @ spectrum.density / weights.sum()), least)
+            # An oscilloscope's memory is fixed, so it averages fewer conversions a second in a longer record.
+            scale = (converter.step / own.step) ** 2 * floor.info.rate / rate if own.step else 1.0
+            return max(scale * float(weights @ spectrum.density / weights.sum()), least)
     return max(converter.noise_density**2, least)
 
 

@@ -32,7 +32,7 @@ class Arrivals:
 
     def check(self) -> None:
         speed = getattr(self._clock, "speed", 1.0)  # the host's delays do not shrink with a faster clock
-        if self._gap / speed < SMALLEST_GAP:
+        if self._gap / speed < SMALLEST_GAP or self._gap > WINDOW:  # a silence that long ends the read instead
             return
         times, frames = np.array(self._notes).T
         lateness, drift = times - frames / self._rate, self._tolerance * times

@@ -47,8 +47,12 @@ def record(
     count: int,
     actions: Sequence[Action],
     stop: Callable[[], bytes],
+    flush: Callable[[], bytes] | None = None,
 ) -> Recording:
-    """From a stream that has just been started. `stop` ends it, and returns what was still on its way."""
+    """From a stream that has just been started. `stop` ends it, and returns what was still on its way.
+
+    `flush` returns what comes later still, for a board that can tell when that has all come.
+    """
     reader, marks = _Reader(link, clock, stream, rows, count), []
     try:
         started = clock.now() + reader.lock() / stream.rate
@@ -61,7 +65,7 @@ def record(
         rest = reader.pending + stop()
         # A burst that is still owed would pass for the start of the next record.
         if (count + len(rest) // reader.size) / stream.rate < (stopped - started) * (1 - stream.tolerance) - LATENCY:
-            rest += link.drain(LONGEST_PAUSE)
+            rest += flush() if flush else link.drain(LONGEST_PAUSE)
         reader.arrivals.note(count + len(rest) // reader.size, stopped)
         reader.arrivals.check()
     except Damaged as damage:

@@ -1,5 +1,6 @@
 """A board that streams converter codes and takes commands over a serial link, as its board file describes."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 
 from instruments.boards.recording import LONGEST_PAUSE, Stream, record
@@ -87,7 +88,7 @@ class StreamingBoard(Board):
         stream = Stream(spec.frame, len(streamed), rate, self.accuracy.clock, spec.discard)
         rows = [streamed.index(channel) for channel in request.channels]
         count = max(round(request.duration * rate), 2)
-        taken = record(self._link, self._clock, stream, rows, count, actions, self._stop)
+        taken = record(self._link, self._clock, stream, rows, count, actions, self._stop, self._flush)
         samples = taken.codes
         samples *= output.scale
         return Trace(samples, rate, self._converter(output.scale, rate), marks=taken.marks)
@@ -112,6 +113,17 @@ class StreamingBoard(Board):
             return b""
         self._link.write(self._commands.encoded(self._commands.stop))
         return self._link.drain(self._quiet)
+
+    def _flush(self) -> bytes:
+        """The reply to a query comes after the last frame, however late that is."""
+        commands = self._commands
+        if commands.identify:
+            self._link.write(commands.encoded(commands.identify))
+            with contextlib.suppress(PassingFault):
+                late = self._link.read_until(self.identity.encode())
+                self._link.read_until(commands.reply_end.encode())
+                return late
+        return self._link.drain(LONGEST_PAUSE) if commands.stop else b""
 
     def _configure(self, topic: str, command: str | None) -> None:
         if not command or self._sent.get(topic) == command:

@@ -8,7 +8,7 @@ from instruments.clock import VirtualClock
 from instruments.simulated.circuit import Circuit
 from instruments.simulated.wire import Port, Twin
 
-LARGEST_BURST = 4096  # frames; a served clock may run faster than they can be computed
+LARGEST_BURST = 512  # frames; a served clock may run faster than they can be computed
 
 
 class StreamingTwin(Twin):

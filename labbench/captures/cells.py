@@ -23,6 +23,7 @@ _DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](?:\d\d?|[A-Za-z]{3})[-/. ]\d{2,
 _CLOCK = re.compile(
     rf"'?\[?(?:{_DATE}[T ,_]+)?(?:(\d+):)?(\d\d?):(\d\d)(?:[.,:](\d+))?\s*([AaPp][Mm])?\s*(Z|UTC|[+-]\d\d:?\d\d)?\]?'?"
 )
+_TYPESET = {0x2212: "-", 0x2013: "-"} | {0xFF00 + code: chr(0x20 + code) for code in range(1, 0x5F)}  # full-width
 DAY = 86400.0
 
 
@@ -45,7 +46,10 @@ class Dialect:
 
     def quantity(self, cell: str) -> tuple[float, Unit | None] | None:
         """In the base unit, if the cell has a unit of its own. None for what is no number."""
-        cell = cell.replace("\u2212", "-").replace("\u2013", "-")
+        if not cell.isascii():
+            cell = cell.translate(_TYPESET)
+        if negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell):  # a spreadsheet's accounting formats
+            cell = f"-{negative[1] or negative[2]}"
         if match := _NUMBER.fullmatch(_TYPOGRAPHY.sub("", cell) if self.separator else cell):
             digits = match[1].replace(self.grouping, "") if self.grouping else match[1]
             unit = parse_unit(match[2]) if match[2] else None

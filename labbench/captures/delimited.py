@@ -98,7 +98,7 @@ def _kept(header: Header, layout: Layout) -> list[Heading]:
     """A time of day is slow to read and coarse, so a column of seconds goes before it."""
     kept = [heading for heading in header.headings if not labels.is_auxiliary(heading.name)] or header.headings
     numbers = [heading for heading in kept if layout.kinds[heading.place] == "number"]
-    if "OpenBCI" in header.text or any(labels.is_time(heading.name) for heading in numbers):
+    if "openbci" in header.text.lower() or any(labels.is_time(heading.name) for heading in numbers):
         return numbers
     return kept
 
@@ -132,8 +132,8 @@ def _add_fractions(table: Table) -> None:
 def _eeg_board(table: Table, header: Header) -> None:
     """OpenBCI's GUI and BrainFlow write a packet counter, the channels in microvolts, and then other things."""
     columns, count = table.columns, None
-    if "OpenBCI" in header.text:
-        named = sum(column.name.startswith("EXG") for column in columns)
+    if "openbci" in header.text.lower():
+        named = sum(map(_is_exg, columns))
         by_width = 16 if len(columns) > 16 else 8 if len(columns) > 9 else 4 if len(columns) == 9 else len(columns) - 1
         count, maker = named or header.count("number of channels") or by_width, "OpenBCI GUI"
         if len(columns) == 9 and not named and table.rate != 200:  # a Cyton with no further columns, not a Ganglion
@@ -143,6 +143,7 @@ def _eeg_board(table: Table, header: Header) -> None:
     if count is None:
         return
     table.format = f"{maker}; {table.format}"
+    columns = sorted(columns, key=lambda column: (column.name.lower() != "sample index", not _is_exg(column)))
     for column in columns[1 : count + 1]:
         column.role, column.unit = "signal", column.unit or MICROVOLTS
     rest = columns[count + 1 :]
@@ -151,10 +152,14 @@ def _eeg_board(table: Table, header: Header) -> None:
     columns[0].role = "counter"
 
 
+def _is_exg(column: Column) -> bool:
+    return column.name.upper().startswith("EXG")
+
+
 def _is_brainflow(columns: list[Column]) -> bool:
     """Its files have no header at all."""
     shaped = len(columns) in BRAINFLOW_CHANNELS and columns[-2].role == "stamp" and not any(c.name for c in columns)
-    return shaped and bool(np.isin(columns[0].values[:1000], np.arange(256)).all())
+    return shaped and bool(np.isin(columns[0].values[:1000], np.arange(256)).mean() > 0.9)
 
 
 def _report_lines(table: Table, body: Body, lines: list[str], layout: Layout) -> None:

@@ -34,7 +34,7 @@ class Header:
     def __init__(self, lines: list[str], layout: Layout) -> None:
         self._layout = layout
         split = layout.dialect.split
-        above = [line.lstrip("#%/ ") if re.match(r"(#|%|//)\s*\w", line) else line for line in lines[: layout.start]]
+        above = [re.sub(r'^("?)(#+|%|//) *(?=\w)', r"\1", line) for line in lines[: layout.start]]
         above = [line for line in above if re.search(r"\w", line) and not line.startswith("sep=")]
         self.text = "\n".join(above)
         self.names: list[str] = []  # of every cell of a row, also those that hold text
@@ -114,6 +114,9 @@ class Header:
     def _is_name_row(self, cells: list[str]) -> bool:
         own = self._own(cells)
         if len(cells) <= self._layout.places[-1] or not all(own[1:]) or not any(own):
+            return False
+        more = [cell for cell in cells[len(self._layout.kinds) :] if cell and "=" not in cell and cell != "Comment"]
+        if len(own) == 1 and (more or len(split_heading(own[0])[0].split()) > 3):  # a title, above a bare column
             return False
         is_setting = any(re.search(r"=|:(\s|$)", cell) for cell in own)
         return (

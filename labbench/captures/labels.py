@@ -56,6 +56,7 @@ _AUXILIARY = re.compile(
     r"(range |disp )?digits|range|status|comments?|markers?( channel)?|not used|other|annotations?|source limit"
     r"|ch(annel)?|alarm.*|events?"
 )
+_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[<{]\s*([^()\[\]]*?)\s*[)\]>}]")
 _TRAILING = re.compile(r"(.*?)(?:\s+in\s+|\s*[/,]\s*|[\s_-]+|(?<=\d))([^\W\d_]+)")
 
@@ -69,7 +70,7 @@ def parse_unit(text: str) -> Unit | None:
 
 def split_heading(heading: str) -> tuple[str, Unit | None]:
     """`CH1 (mV)`, `CH1_mV`, `CH1V`, `U/mV`, or SPICE's `V(out)`."""
-    heading = heading.strip()
+    heading = heading.strip().translate(_BRACKETS)
     if probe := spice_probe(heading):
         return heading, probe
     if (match := _BRACKETED.fullmatch(heading)) and (unit := parse_unit(match[2])):

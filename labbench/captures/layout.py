@@ -12,6 +12,7 @@ SINGLE_COLUMN = "\0"  # a separator that never occurs
 SEPARATORS = ("\t", ";", "|", ",", None)
 SHORTEST_RUN = 4  # rows; fewer, with text after them, belong to the header
 SAMPLED_LINES = 200
+ROWS_WEIGHED = 500  # for the decimal mark
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ def _candidate(sample: list[str], separator: str | None) -> tuple[tuple[bool, in
     most = max(counts.values())
     common = [shape for shape, count in counts.items() if count >= min(most, max(most / 4, 25))]
     kinds = max(common, key=lambda shape: shape.count("number"))
-    if counts[kinds] < max(2, len(sample) / 10):
+    prose = separator is None and kinds[0] == "text"
+    if counts[kinds] < max(20 if prose else 2, len(sample) / 10):
         return None
     example = rows[shapes.index(kinds)]
     torn = sum(kind_of(cell) == "text" and bool(re.match(r"[+-]?\d.*[\s,;]|[,;]", cell)) for cell in example)
@@ -90,12 +92,25 @@ def _with_start(layout: Layout, lines: list[str]) -> Layout:
             run = []
     if len(run) < 2:
         raise UsageError("it holds no table of numbers. Export the waveform as CSV, with one row a sample.")
-    return replace(layout, start=run[0])
+    start = run[0]
+    while start and _is_damaged_row(layout, layout.dialect.split(lines[start - 1])):
+        start -= 1
+    return replace(layout, start=start)
+
+
+def _is_damaged_row(layout: Layout, cells: list[str]) -> bool:
+    """A first row with one bad cell must not pass for a heading, and vanish."""
+    own = [cells[place] for place in layout.places if place < len(cells)]
+    numbers = [cell for cell in own if kind_of(cell) == "number"]
+    if len(own) < len(layout.places) or len(numbers) != len(own) - 1 or all(map(str.isdigit, numbers)):
+        return False
+    return not any(cells[: layout.places[0]]) and (not own[0] or (len(own) > 2 and bool(re.search(r"\d", own[0]))))
 
 
 def _commas_are_decimal(layout: Layout, lines: list[str], decimal: str | None) -> bool:
     """`1,5` may be one number or two."""
-    rows = [line.strip() for line in lines[layout.start :] if layout.holds_samples(layout.dialect.split(line))]
+    rows = [line.strip() for line in lines[layout.start :][:ROWS_WEIGHED]]
+    rows = [row for row in rows if layout.holds_samples(layout.dialect.split(row))]
     paired = [row for row in rows if "," in row]
     pair = r"[+-]?\d+,\d+([eE][+-]?\d+)?"
     if decimal == "." or not paired or not all(re.fullmatch(rf"{pair}(,{pair})*", row) for row in paired):
@@ -122,7 +137,11 @@ def _commas_are_decimal(layout: Layout, lines: list[str], decimal: str | None) -
 
 
 def _with_decimal(layout: Layout, lines: list[str], decimal: str | None) -> Dialect:
-    rows = [cells for line in lines[layout.start :][:1000] if layout.holds_samples(cells := layout.dialect.split(line))]
+    rows = [
+        cells
+        for line in lines[layout.start :][:ROWS_WEIGHED]
+        if layout.holds_samples(cells := layout.dialect.split(line))
+    ]
     columns = [
         [match[0] for row in rows if place < len(row) and (match := re.search(r"[\d.,]+([eE][+-]?\d+)?", row[place]))]
         for place in layout.places

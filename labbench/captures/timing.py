@@ -68,6 +68,8 @@ def _follow_counter(table: Table, counter: Column, timing: Timing, first_row: in
     values, step = counter.values, counter_step(counter.values)
     if step is None:
         return False
+    if not np.isfinite(values).all():
+        values = np.where(np.isfinite(values), values, np.nan)
     odd = np.flatnonzero(np.diff(values) != step)
     before, after = values[odd], values[odd + 1]
     # It wraps where it always does, or at a power of two.
@@ -113,7 +115,8 @@ def _seconds(column: Column, factor: float) -> Real:
     times, known = column.values, np.isfinite(column.values)
     if not known.all():
         rows = np.flatnonzero(known)
-        times = np.interp(np.arange(len(times)), rows, times[rows])
+        every, step = np.arange(len(times)), float(np.median(np.diff(times[rows]) / np.diff(rows)))
+        times = np.interp(every, rows, times[rows]) + step * (every - every.clip(rows[0], rows[-1]))
     return times if factor == 1 else times * factor
 
 

@@ -21,6 +21,7 @@ _SYNONYMS = {
 }
 _KEYS = {word: key for key, words in _SYNONYMS.items() for word in words.split()}
 _EMPTY = ("", "-", "\u2013", "\u2014", "n/a")
+_GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}\.\d{3}(?![\deE])")
 _BARE = re.compile(r"[+\-\u2212]?[\d.,]+([eE][+-]?\d+)?")
 
 
@@ -45,8 +46,18 @@ def read_limit_sheet(path: Path) -> dict[str, Any]:
         filled = [cell for cell in cells if cell]
         if len(filled) == 2 and (key := filled[0].lower().rstrip(":")) in SETTINGS:
             table[key] = filled[1]
+    values = {
+        number: " ".join(cell for (key, _), cell in zip(headings, cells, strict=True) if key != "note")
+        for number, cells in sheet.rows.items()
+    }
+    commas = any(re.search(r"\d,\d", text) for text in values.values())
+    points = any(re.search(r"\d\.\d", _GROUPED.sub("", text)) for text in values.values())
     for number, cells in sheet.rows.items():
         try:
+            if (commas or (sheet.separator == ";" and not points)) and (grouped := _GROUPED.search(values[number])):
+                raise UsageError(
+                    f"'{grouped[0]}' is ambiguous: the point may group thousands. Save the sheet without grouping."
+                )
             table["limit"].append(_entry(headings, cells))
         except UsageError as error:
             raise UsageError(f"{path}, line {number}: {error}") from None

@@ -25,7 +25,7 @@ _TYPESET = re.compile(
     r"|(?P<space>[\u00a0\u2009\u202f\u3000])|(?P<minus>[\u2212\u2013])|[\u200b\ufeff]"
 )
 # Western words have an accent here and there. Cyrillic, Greek or Chinese read as Western is nothing but accents.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[\ufffd\u0192]|\u00a6[\u00cc\u00b8]")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[\ufffd\u0192]|\u00a6[\u00cc\u00b8]|[\u00c2\u00c3][\u00a0-\u00bf]")
 
 
 @contextlib.contextmanager
@@ -73,6 +73,9 @@ def read_text(path: Path, limit: int = LARGEST_SETTINGS_FILE, *, plain: bool = T
     except UnicodeDecodeError:
         raise UsageError(f"{path} is not text in an encoding that labbench knows. Save it as UTF-8.") from None
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = re.sub(r"\A\s*?```\w*(\n.*\n)```\s*\Z", r"\1", text, flags=re.DOTALL)  # copied with its code fence
+    if not text.strip():
+        raise UsageError(f"{path} is empty. Was it saved?")
     if text.isascii():
         return text
     if encoding == WESTERN:

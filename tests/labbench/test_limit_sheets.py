@@ -45,6 +45,7 @@ def test_a_spreadsheet_gives_the_same_limits(text, encoding):
     [
         ("noise.rms,0,75 uV,", "line 2 has more cells"),
         ('zin.resistance,"1,500 Mohm",', "line 2.*ambiguous"),
+        ('zin.resistance,"1,5 kohm",51.000', "line 2.*'51.000' is ambiguous"),
         ("noise.rsm,,1 uV", "line 2.*noise.rms"),
         (",,1 uV", "line 2.*no metric"),
         ("noise.rms,,1 dB", "line 2.*not in Vrms"),

@@ -1,5 +1,7 @@
 """One known waveform, written the way that each tool lays out its exports."""
 
+# ruff: noqa: RUF001
+
 import numpy as np
 
 COUNT, RATE = 60, 500.0
@@ -87,7 +89,7 @@ LAYOUTS = {
     "saleae": ("Time [s],Channel 0\n" + rows("{t:.9f},{v:.4f}"), ["Channel 0"], None),
     "saleae iso": ("Time [s],Channel 0\n" + rows("2026-03-01T10:00:{t:012.9f}+00:00,{v:.4f}"), ["Channel 0"], None),
     "keithley buffer": (
-        "Style,Standard\nCapacity,100000\nCount,60\nReading,Unit,Range Digits,Disp Digits,Math,Date,Time,Fractional Seconds\n"
+        "Style,Standard\nCount,60\nReading,Unit,Range Digits,Disp Digits,Math,Date,Time,Fractional Seconds\n"
         + rows("{v},Volt DC,10,5.5,F,03/01/2026,10:00:07,{t:.6f}"),
         ["Reading"],
         "V",

@@ -18,8 +18,8 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parent.parent
 PICTURE = ROOT / "docs" / "images" / "report.png"
 OUTPUT = re.compile(r"(?<=\$ labbench run cmrr --sim dae\n).*?(?=```)", re.DOTALL)
-WINDOW = (1060, 1500)
-QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+WINDOW = (1060, 1515)
+UNUSED = ("gpu", "quic", "background-networking", "component-update", "sync")
 
 
 def labbench(folder: Path, *arguments: str) -> str:
@@ -35,7 +35,8 @@ def photograph(page: Path, picture: Path) -> None:
     browser = next(filter(None, map(shutil.which, names)), None) or sys.exit("No Chromium found. Set $CHROMIUM.")
     as_root = hasattr(os, "geteuid") and os.geteuid() == 0
     shot = page.with_suffix(".png")
-    options = ["--headless", "--hide-scrollbars", *QUIET.split(), *["--no-sandbox"] * as_root]
+    options = ["--headless", "--hide-scrollbars", "--no-first-run", *["--no-sandbox"] * as_root]
+    options += [f"--disable-{feature}" for feature in UNUSED]
     options += [f"--user-data-dir={page.parent / 'profile'}", f"--window-size={WINDOW[0]},{WINDOW[1]}"]
     subprocess.run([browser, *options, f"--screenshot={shot}", page.as_uri()], check=True, capture_output=True)
     picture.parent.mkdir(exist_ok=True)

@@ -68,7 +68,8 @@ def read_hdf5(path: Path, wanted: Sequence[str]) -> Table:
         datasets: list[Any] = []
         file.visititems(lambda _, item: datasets.append(item) if isinstance(item, h5py.Dataset) else None)
         scalars = {item.name.rpartition("/")[2]: item[()] for item in datasets if item.size == 1}
-        columns, rates = [], {}
+        columns: list[Column] = []
+        rates = {}
         for dataset in (item for item in datasets if (item.size or 0) > 1):
             known = scalars | dict(file.attrs) | dict(dataset.parent.attrs) | dict(dataset.attrs)
             own = _columns(dataset.name.rpartition("/")[2], dataset[()], _unit(known))

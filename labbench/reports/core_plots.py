@@ -8,10 +8,15 @@ import numpy as np
 from labbench.reports import words
 from labbench.reports.gathering import Gathered, grouped
 from labbench.reports.plot import Axis, Mark, Plot, Rule, Trace
-from labbench.reports.series import add_limit_rules, add_lines, add_points, panels
+from labbench.reports.series import Series, add_limit_rules, add_lines, add_points, panels
 from procedures.rig import FAST_SETTLING
 
 FREQUENCY = Axis("Frequency", "Hz", log=True)
+
+
+def _set_off(series: Series) -> Series:
+    """Points on a dense curve take another colour, where colour tells nothing else apart."""
+    return series if series.label else replace(series, colour=1)
 
 
 def _gain(data: Gathered) -> Iterator[Plot]:
@@ -37,7 +42,7 @@ def _noise(data: Gathered) -> Iterator[Plot]:
                 (line,) = data.named("noise.spectrum")
                 columns = line.curve.columns
                 plot.traces.append(Trace(columns["frequency"], columns["fit"], "fit", "white and 1/f fit", 7))
-            add_points(plot, series, "noise.density", "frequency", label="reported")
+            add_points(plot, _set_off(series), "noise.density", "frequency", label="reported")
             add_limit_rules(plot, series.data.of("noise.floor"), "y", "floor")
         for low, high in [(p.at["low"], p.at["high"]) for p in data.of("noise.rms") if {"low", "high"} <= p.at.keys()][
             :1
@@ -76,7 +81,7 @@ def _thd(data: Gathered) -> Iterator[Plot]:
         plot = Plot("thd", f"Spectrum and harmonics{subtitle}", x, Axis("Level", "dBc"))
         for series in all_series:
             add_lines(plot, series, "thd.spectrum", "level")
-            add_lines(plot, series if series.label else replace(series, colour=1), "thd.harmonics", "level", "points")
+            add_lines(plot, _set_off(series), "thd.harmonics", "level", "points")
             for line in series.data.named("thd.harmonics"):
                 tops = list(zip(*(line.curve.columns[name] for name in ("frequency", "level", "order")), strict=True))
                 if not plot.texts:

@@ -102,7 +102,7 @@ def _bench(run: Run) -> dict[str, str | None]:
             facts["Samples"] = f"{record.count}, from row {float(info.step.tags.get('first_row', 0)):.0f}"
             facts["Gain, as given"] = words.quantity(info.nominal_gain, "V/V", 6)
     if bench:
-        facts["Simulated chip"] = bench.simulation and f"{bench.simulation.chip}, seed {bench.simulation.seed}"
+        facts["Simulated chip"] = f"{bench.simulation.chip}, seed {bench.simulation.seed}" if bench.simulation else None
         facts["Bench file"] = header.bench_path
     return facts | {role.capitalize(): identity for role, identity in run.progress.identities.items()}
 
@@ -119,7 +119,7 @@ def _calibration(run: Run) -> dict[str, str | None]:
         "Run": calibration.id,
         "Source distortion": words.quantity(calibration.source_distortion, "dB"),
         "Digitizer noise": words.quantity(calibration.digitizer_noise, "V/rtHz", 3),
-        "Stray capacitance": stray and words.quantity(stray.value, "F", 3),
+        "Stray capacitance": words.quantity(stray.value, "F", 3) if stray else None,
     }
 
 
@@ -134,7 +134,7 @@ def _provenance(run: Run) -> dict[str, str | None]:
         "Bench time": None if header.imported else f"{run.progress.bench_time:.1f} s",
         "Station": header.station,
         "Software": header.software,
-        "Limits": limits and ": ".join(filter(None, (limits.name, limits.description))),
-        "Decision rule": limits and f"{limits.rule}: {rules[limits.rule]}",
+        "Limits": ": ".join(filter(None, (limits.name, limits.description))) if limits else None,
+        "Decision rule": f"{limits.rule}: {rules[limits.rule]}" if limits else None,
         "Left out": " ".join(header.left_out.values()),
     }

@@ -31,7 +31,7 @@ def quantity(value: float | None, unit: str, digits: int = 4) -> str:
 
 def conditions(metric: str, at: Conditions) -> str:
     """`metric` may also be a curve's name. A capacitor is named by itself where its resistor is an axis."""
-    modes = {key: value for key, value in at.items() if isinstance(value, str)}
+    modes: Conditions = {key: value for key, value in at.items() if isinstance(value, str)}
     numbers = {key: value for key, value in at.items() if key not in modes}
     with contextlib.suppress(UsageError):
         siblings = catalog.find(metric.partition(".")[0]).metrics

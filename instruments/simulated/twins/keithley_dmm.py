@@ -81,11 +81,11 @@ class KeithleyDMM6500Twin(ScpiTwin):
 
     @command("[SENSe[n]:]FUNCtion[:ON]?")
     def meter_function(self, call: Call) -> Reply:
-        return "NONE" if self._digitizing else "VOLT:DC"
+        return '"NONE"' if self._digitizing else '"VOLT:DC"'
 
     @command(f"{D}FUNCtion[:ON]?")
     def digitizer_function(self, call: Call) -> Reply:
-        return "VOLT" if self._digitizing else "NONE"
+        return '"VOLT"' if self._digitizing else '"NONE"'
 
     @command(f"{D}VOLTage:APERture")
     def set_aperture(self, call: Call) -> None:

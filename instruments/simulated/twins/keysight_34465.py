@@ -76,6 +76,10 @@ class Keysight34465Twin(ScpiTwin):
         """From firmware A.03 it digitizes without saying so here."""
         return "0,0,0"
 
+    @command("SYSTem:LFRequency?")
+    def line_frequency(self, call: Call) -> Reply:
+        return f"{self.circuit.chip.bench.mains:+.0f}"
+
     @command("SYSTem:LICense:CATalog?")
     def licenses(self, call: Call) -> Reply:
         return '""'

@@ -33,6 +33,7 @@ class Keysight34465Twin(ScpiTwin):
         "pacing": Setting("SAMPle:SOURce", "IMM", words=("IMMediate", "TIMer")),
         "timer": Setting("SAMPle:TIMer", 1.0, (20e-6, 3600)),
         "count": Setting("SAMPle:COUNt", 1.0, (1, 1e9)),
+        "text": Setting("DISPlay:TEXT[:DATA]", ""),
         "format": Setting("FORMat[:DATA]", "ASC"),
         "byte_order": Setting("FORMat:BORDer", "NORM", words=("NORMal", "SWAPped")),
     }
@@ -47,7 +48,7 @@ class Keysight34465Twin(ScpiTwin):
         self._clear()
 
     def changed(self, name: str, channel: int, before: Any) -> None:
-        if name == "byte_order":
+        if name in ("byte_order", "text"):
             return
         self._clear()
         if name == "range":

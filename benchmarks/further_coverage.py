@@ -42,7 +42,6 @@ def random_chip(seed):
     tables["amplifier"] |= {"current_noise": current_noise, "psrr": psrr, "hd3_at": 2.5 / amplifier.gain}
     if seed % 2:
         tables |= {"channels": 3, "converter": {"bits": 18, "span": 3.3, "rates": [500, 2000], "sinc_order": 1}}
-        tables["amplifier"]["crosstalk"] = crosstalk
 
     pole, time_constant = 2 * math.pi * amplifier.highpass, 1 / (2 * math.pi * bandwidth)
     shift = 3e-3 * -math.expm1(-0.1 * pole)
@@ -73,8 +72,9 @@ def one_bench(seed):
         run = measure(tables, *PROCEDURES, seed=seed, out=out, amplitude=tables["amplifier"]["hd3_at"])
         results = run.results
         if seed % 2:
-            results += measure(tables, "crosstalk", seed=seed, out=out).results
-            del tables["amplifier"]["crosstalk"]  # it would add to the gain of the middle channel
+            # Only here, since elsewhere it would add to the gain.
+            leaky = tables | {"amplifier": tables["amplifier"] | {"crosstalk": truths["crosstalk.ratio"]}}
+            results += measure(leaky, "crosstalk", seed=seed, out=out).results
             tables["spread"] = {"amplifier": {"gain": 0.01}}
             results += measure(tables, "gain_match", seed=seed, out=out, channels="all").results[:2]
             gains = [chip_spec(tables).blocks({}, Draws(seed), name).amplifier.gain for name in "123"]

@@ -1,5 +1,6 @@
 """Supply current and power at rest, and what they buy: NEF, PEF and the Walden figure."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from procedures import noise
 from procedures.analysis.merit import ROOM, noise_efficiency, walden
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 from procedures.full_scale import PURPOSE, effective_bits, has_converter, record_full_scale
-from procedures.level import DIFFERENTIAL
+from procedures.level import DIFFERENTIAL, best_probe
 from procedures.noise_spectrum import InputNoise
 from procedures.passband import passband
 from procedures.procedure import Procedure, Unsupported, option
@@ -74,10 +75,12 @@ class Power(Procedure[Parameters]):
         if bench.generator is None:
             return
         # These are the steps of `noise` and of `linearity`, so a run that has those records them once.
-        if any(session.wants(metric.name, low=parameters.low, high=parameters.high) for metric in (NEF, PEF)):
-            noise.PROCEDURE.acquire(session, noise.PROCEDURE.resolve(bench, parameters.of_noise))
-        if session.wants(WALDEN.name) and (has_converter(session.records) or session.screening):
-            record_full_scale(session)
+        # A mode with no voltage input has no noise figure, but it still has a current.
+        with contextlib.suppress(Unmeasurable):
+            if any(session.wants(metric.name, low=parameters.low, high=parameters.high) for metric in (NEF, PEF)):
+                noise.PROCEDURE.acquire(session, noise.PROCEDURE.resolve(bench, parameters.of_noise))
+            if session.wants(WALDEN.name) and (has_converter(session.records) or session.screening):
+                record_full_scale(session)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         (record,) = records.of("supply")
@@ -89,9 +92,10 @@ class Power(Procedure[Parameters]):
         yield TOTAL.measured(current * voltage, bound=bound)
         if bound:
             yield Caution("the supply sees no current; is the chip powered from somewhere else?")
-        if records.of("noise"):
+        if records.of("level"):
             band: Conditions = {"low": parameters.low, "high": parameters.high}
             try:
+                best_probe(records, channel)
                 nef, noise_bound = _nef(records, parameters, channel, current)
                 yield NEF.measured(nef, band, bound or noise_bound)
                 yield PEF.measured(nef**2 * voltage, band, bound or noise_bound)

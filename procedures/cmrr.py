@@ -234,12 +234,11 @@ def _ratios(
             if not one.resolved:
                 yield RATIO.measured(-one.residue.ceiling().decibels(), at, "lower"), rs
                 continue
-            factor = fixture_factor(residues[rs, frequency], fitted, stray_capacitance(fixture))
-            if factor.expanded > 0.4 * factor.value:  # the fixture's strays may make all of the residue
-                yield RATIO.measured(-one.residue.ceiling().decibels(), at, "lower"), rs
-                continue
-            size = one.residue * factor
+            size = one.residue * fixture_factor(residues[rs, frequency], fitted, stray_capacitance(fixture))
             size = size.plus("fixture: match of the common networks", _unmatched(fixture, parameters, seen, frequency))
+            if size.without_noise().expanded > 0.4 * size.value:  # the fixture may make all of the residue
+                yield RATIO.measured(-Uncertain(size.value + size.expanded).decibels(), at, "lower"), rs
+                continue
             doubts = {"model: single-ended drive": leak / 3}  # half of the differential drive is common mode
             if near_mains(records, frequency):  # the mean of two sides misses a curve between them
                 doubts["model: beside the mains"] = (SIDESTEP / frequency) ** 2 / 16

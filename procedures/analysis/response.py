@@ -15,6 +15,7 @@ from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, weighted_sum
 
 HIGHEST_ORDER = 8
+TERM_COST = 8.0  # the chi squared that a further term must save
 FLATNESS = 1e-4  # no gain is trusted beyond this
 REACH = 30.0  # a corner is extrapolated at most this many times past the last frequency measured
 
@@ -103,24 +104,33 @@ def fit_response(frequencies: Sequence[float], gains: Sequence[Uncertain]) -> Re
     values = np.array([y.value for y in inverse])
     covariance = _relative_covariance(inverse) + (2 * FLATNESS) ** 2 * np.eye(len(values))
     variances, axes = np.linalg.eigh(covariance)
-    candidates: list[tuple[tuple[float, int, float], tuple[int, ...], float, Real]] = []
-    for powers in _models(len(set(frequencies)) - 1):
-        if candidates and (best := min(candidates)[0])[0] == 0 and len(powers) > best[1]:
-            break
+    count = len(values)
+
+    def solve(powers: tuple[int, ...], misfit: float) -> tuple[Real, float]:
+        """The matrix that gives the coefficients, and chi squared."""
         design = np.array(frequencies)[:, None] ** (2.0 * np.array(powers)) / values[:, None]
-        norms, freedom, misfit = np.linalg.norm(design, axis=0), len(values) - len(powers), 0.0
-        for _ in range(8):
-            whiten = axes.T / np.sqrt(variances + 4 * misfit**2)[:, None]
-            solver = np.linalg.pinv(whiten @ design / norms) @ whiten / norms[:, None]
-            chi = float(np.linalg.norm(whiten @ (1 - design @ solver.sum(axis=1)))) / math.sqrt(freedom)
-            if chi < (1.1 if misfit else 1 + 2 / math.sqrt(freedom)):  # noise alone goes further once in 200 fits
-                break
-            misfit = max(misfit, math.sqrt(float(np.median(variances))) / 2) * chi
-        if solver[powers.index(0)].sum() > 0:
-            candidates.append(((misfit * 1.5 ** len(powers), len(powers), chi), powers, misfit, solver / values))
-    if not candidates:
+        norms, whiten = np.linalg.norm(design, axis=0), axes.T / np.sqrt(variances + 4 * misfit**2)[:, None]
+        solver = np.linalg.pinv(whiten @ design / norms) @ whiten / norms[:, None]
+        return solver / values, float(np.sum((whiten @ (1 - design @ solver.sum(axis=1))) ** 2))
+
+    best, powers = math.inf, None
+    for model in _models(count - max(count // 3, 1)):
+        if TERM_COST * len(model) > best:
+            break
+        solver, squares = solve(model, 0.0)
+        # Past what noise explains, the likelihood is that of a scatter of unknown size.
+        cost = min(squares, count * (1 + math.log(max(squares / count, 1.0)))) + TERM_COST * len(model)
+        if cost < best and solver[model.index(0)] @ values > 0:
+            best, powers = cost, model
+    if powers is None:
         raise Unmeasurable("the response has no flat pass band")
-    _, powers, misfit, solver = min(candidates)
+    misfit, freedom = 0.0, count - len(powers)
+    for _ in range(8):
+        solver, squares = solve(powers, misfit)
+        chi = math.sqrt(squares / freedom)
+        if chi < (1.1 if misfit else 1 + 1.5 / math.sqrt(freedom)):  # noise alone goes further once in 50 fits
+            break
+        misfit = max(misfit, math.sqrt(float(np.median(variances))) / 4) * chi
     inverse = [
         y.plus(f"model: response misfit @{index}", 2 * math.hypot(misfit, FLATNESS) * y.value)
         for index, y in enumerate(inverse)

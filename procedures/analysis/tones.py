@@ -197,7 +197,7 @@ def _mains_lines(mains: Real, tones: Real, count: int, rate: float, first_free: 
     for line in folded(mains):
         room = min(np.abs(tones - line).min(), 0.5 - line) * count
         if room > 1.5 and line * count > first_free + 2:
-            lines[float(line)] = min(2 + int(count / rate / 3), max(int(room), 2), 8)
+            lines[float(line)] = min(2 + int(count / rate / 1.5), max(int(room), 2), 12)
     return lines
 
 

@@ -40,10 +40,9 @@ def survey(session: Session) -> Level:
         brackets = [_lowpass_bracket(points) for points in _points_by_channel(session)]
         if all(brackets) or top <= tones[-1]:
             break
-    if session.wants("gain.lowpass") or not any(responses(session)):
-        for low, high in sorted(set(filter(None, brackets))):
-            between = {clear_of_mains(session.records, low * (high / low) ** (k / 5)) for k in range(1, 5)}
-            measure_response(session, level, between).refine(NOISE, 2.0)
+    for low, high in sorted(set(filter(None, brackets))):  # without these, the filter's order would be a guess
+        between = {clear_of_mains(session.records, low * (high / low) ** (k / 5)) for k in range(1, 5)}
+        measure_response(session, level, between).refine(NOISE, 2.0)
     return level
 
 

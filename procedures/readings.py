@@ -9,7 +9,7 @@ import numpy as np
 from instruments.waveforms import Multisine, Sine, Waveform
 from procedures.analysis.steadiness import falters, is_plain
 from procedures.analysis.tones import ToneFit, fit_tones
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, weighted_sum
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, rectangular, weighted_sum
 from procedures.level import Probe, best_probe
 from procedures.records import Record, Records
 
@@ -235,6 +235,9 @@ def _output(record: Record, fit: ToneFit, index: int, probe: Probe) -> Uncertain
         dither = max(float(np.var(fit.residual)) - code**2 / 12, 0.0)
         bias = min(0.37, 0.2 * math.sqrt(code / max(size, 1e-30))) * math.exp(-2 * math.pi**2 * dither / code**2)
         parts[f"instrument: quantization @{name}"] = code * bias / math.sqrt(2)
+    if converter and not converter.on_chip and size:  # its own curve bends tones of different sizes differently
+        curve = size * rectangular(10 ** (converter.distortion / 20))
+        parts[f"instrument: digitizer curve @{math.floor(2 * math.log10(size))}"] = curve
     return Uncertain(math.sqrt(max(size**2 - sigma**2, 0.0)), parts)  # noise adds to a magnitude, whatever its sign
 
 

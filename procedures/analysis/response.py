@@ -120,6 +120,7 @@ def fit_response(frequencies: Sequence[float], gains: Sequence[Uncertain]) -> Re
         solver, squares = solve(model, 0.0)
         # Past what noise explains, the likelihood is that of a scatter of unknown size.
         cost = min(squares, count * (1 + math.log(max(squares / count, 1.0)))) + TERM_COST * len(model)
+        cost += max(model) / 2  # where the points cannot tell, the gentler filter
         if cost < best and solver[model.index(0)] @ values > 0:
             best, powers = cost, model
     if powers is None:

@@ -110,6 +110,7 @@ class Cyton(Board):
 
         samples = taken.codes
         if self._daisy:  # odd packets hold channels 1 to 8, and even ones 9 to 16
+            count = (samples.shape[1] - 1) // 2
             for row, number in zip(samples, numbers, strict=True):
                 row[:count] = row[(taken.first_counter + 1) % 2 + number // 8 :: 2][:count]
             samples = samples[:, :count].copy()

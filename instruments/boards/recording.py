@@ -60,11 +60,17 @@ def record(
             reader.collect(min(round(when * stream.rate), count))
             marks.append(max(clock.now() - started, reader.filled / stream.rate))
             action()
+        if actions:  # one that was slow must still fall within the record, with its aftermath
+            planned, done = actions[-1][0] * stream.rate, (clock.now() - started) * stream.rate
+            if done - planned > (count - planned) / 2:
+                count += round(done - planned)
+                reader.codes = np.pad(reader.codes, ((0, 0), (0, count - reader.codes.shape[1])))
         reader.collect(count)
         stopped = clock.now()
         rest = reader.pending + stop()
         # A burst that is still owed would pass for the start of the next record.
-        if (count + len(rest) // reader.size) / stream.rate < (stopped - started) * (1 - stream.tolerance) - LATENCY:
+        owed = (stopped - started) * (1 - stream.tolerance) - (count + len(rest) // reader.size) / stream.rate
+        if owed > LATENCY or reader.in_bursts:
             rest += flush() if flush else link.drain(LONGEST_PAUSE)
         reader.arrivals.note(count + len(rest) // reader.size, stopped)
         reader.arrivals.check()
@@ -80,6 +86,7 @@ class _Reader:
 
     def __init__(self, link: Link, clock: Clock, stream: Stream, rows: Sequence[int], count: int) -> None:
         self._link = link
+        self._clock = clock
         self._stream = stream
         self._rows = list(rows)
         self.size = stream.frame.size(stream.channels)
@@ -89,6 +96,7 @@ class _Reader:
         self.counters: list[int] = []  # the first and the latest
         self.filled = 0
         self.pending = b""
+        self.in_bursts = False
 
     def lock(self) -> int:
         """Finds the start of a frame, and returns how many frames went by."""
@@ -126,4 +134,6 @@ class _Reader:
 
     def _fill(self, size: int) -> None:
         if (missing := size - len(self.pending)) > 0:
-            self.pending += self._link.read(missing, wait=1.1 * missing / self.size / self._stream.rate)
+            began, wait = self._clock.now(), 1.1 * missing / self.size / self._stream.rate
+            self.pending += self._link.read(missing, wait)
+            self.in_bursts |= self._clock.now() - began > wait + 3 * LATENCY

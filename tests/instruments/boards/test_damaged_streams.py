@@ -127,11 +127,14 @@ def test_a_run_repeats_the_damaged_record(monkeypatch):
 
 
 class Bursts:
-    """A twin's port behind a link that passes bytes on twice a second."""
+    """A twin's port behind a link that delays commands, and passes replies on twice a second."""
 
     def __init__(self, port, clock):
         self._port, self._clock, self._held, self._next = port, clock, b"", 0.0
-        self.send = port.send
+
+    def send(self, data):
+        self._clock.sleep(0.25)
+        self._port.send(data)
 
     def poll(self):
         self._held += self._port.poll()
@@ -154,5 +157,13 @@ def test_a_late_burst_does_not_pass_for_the_next_record():
     )
     board.open()
     for sent["code"] in (1, 2, 3):
-        trace = board.acquire(Request(0.1, RATE), [(0.1, lambda: twin.clock.sleep(0.25))])
+        trace = board.acquire(Request(0.1, RATE))
         assert set(np.round(trace.samples[0] / trace.converter.step)) == {sent["code"]}
+
+
+def test_a_slow_action_stays_within_the_record():
+    radio = Radio()
+    actions = [(0.2, lambda: radio.clock.sleep(2.0))]
+    taken = record(radio, radio.clock, Stream(PACKET, 8, RATE, 0.025), [0], 250, actions, radio.stop)
+    assert taken.marks == pytest.approx([0.2], abs=0.01)
+    assert taken.codes.shape[1] / RATE == pytest.approx(3.0, abs=0.02)

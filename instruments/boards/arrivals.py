@@ -1,6 +1,7 @@
 """Finds the loss that a counter cannot show, a whole number of its cycles, from when the frames arrived."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from instruments.boards.frames import Damaged
 from instruments.clock import Clock
@@ -36,6 +37,8 @@ class Arrivals:
             return
         times, frames = np.array(self._notes).T
         lateness, drift = times - frames / self._rate, self._tolerance * times
+        if (slope := _slope(times, lateness, speed)) is not None:
+            lateness, drift = lateness - np.clip(slope, -self._tolerance, self._tolerance) * times, drift / 4
         window = WINDOW * speed
         starts, ends = np.searchsorted(times, times - window), np.searchsorted(times, times + window, "right")
         for index in np.flatnonzero(np.diff(lateness[:-1]) > self._gap / 2):
@@ -44,3 +47,12 @@ class Arrivals:
             stays = (lateness[after] - drift[after]).min() + drift[index]
             if stays - was > self._gap:
                 raise Damaged(f"about {(stays - was) * self._rate:.0f} frames never came")
+
+
+def _slope(times: NDArray[np.float64], lateness: NDArray[np.float64], seconds: float) -> float | None:
+    """The error of the board's clock, from the timeliest frame of each stretch of `seconds`, if there are enough."""
+    stretches = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times // seconds)) + 1)
+    best = [stretch[lateness[stretch].argmin()] for stretch in stretches]
+    if len(best) < 8:
+        return None
+    return float(np.median((lateness[best[2:]] - lateness[best[:-2]]) / (times[best[2:]] - times[best[:-2]])))

@@ -170,22 +170,23 @@ def _drift_is_left(fit: _Fitted) -> bool:
 
 def _without_hum(fit: _Fitted, samples: Real, orders: Real, degree: int, mains: list[float]) -> _Fitted:
     count, tones = len(samples), fit.frequency.value * orders
+    candidates = []
     for line in mains if count < LONG and len(orders) > 1 else ():
         index = 1 + int(np.argmin(np.abs(folded(tones[1:]) - line)))
-        place = float(folded(tones)[index])
-        beside = fit.power[max(round(place * count) - 4, 0) : round(place * count) + 5]
-        if abs(place - line) > hum.NEAR / count + hum.MAINS_TOLERANCE * line:
-            continue
-        if beside.max() < 8 * _floor(fit.power, round(place * count), 40):
-            continue
-        found = hum.hum_beside(samples, tones, place, line, degree)
-        clean = _least_squares(samples - found.waveform, fit.frequency.value, orders, degree)
-        if found.explained > 15 * clean.sigmas[index] ** 2 * count:  # 30 times a sample's variance
-            sigmas, rest = clean.sigmas.copy(), clean.rest + found.waveform
-            sigmas[index] *= found.crowding
-            lines = (*clean.lines, found.frequency)
-            return dataclasses.replace(clean, sigmas=sigmas, rest=rest, power=periodogram(rest), lines=lines)
-    return fit
+        place, middle = float(folded(tones)[index]), round(line * count)
+        is_near = abs(place - line) < hum.NEAR / count + hum.MAINS_TOLERANCE * line
+        if is_near and fit.power[max(middle - 4, 0) : middle + 5].max() > 8 * _floor(fit.power, middle, 40):
+            candidates.append((hum.hum_beside(samples, tones, place, line, degree), index))
+    if not candidates:
+        return fit
+    found, index = max(candidates, key=lambda candidate: candidate[0].explained)
+    clean = _least_squares(samples - found.waveform, fit.frequency.value, orders, degree)
+    if not found.explained > 15 * clean.sigmas[index] ** 2 * count:  # 30 times a sample's variance
+        return fit
+    sigmas, rest = clean.sigmas.copy(), clean.rest + found.waveform
+    sigmas[index] *= found.crowding
+    lines = (*clean.lines, found.frequency)
+    return dataclasses.replace(clean, sigmas=sigmas, rest=rest, power=periodogram(rest), lines=lines)
 
 
 def _on_mains(fit: _Fitted, orders: Real, mains: list[float]) -> frozenset[int]:

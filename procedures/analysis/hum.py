@@ -8,7 +8,7 @@ import numpy as np
 from procedures.analysis.tones import Real
 
 MAINS_TOLERANCE = 0.004
-NEAR = 4.0  # bins; further off, the tone fit finds the hum by itself
+NEAR = 8.0  # bins; further off, the tone fit finds the hum by itself
 NEAREST = 0.1  # bins; nearer, nothing tells them apart
 
 

@@ -157,8 +157,7 @@ class Noise(Procedure[Parameters]):
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         noise, low, high = InputNoise(records, channel, *parameters.span), parameters.low, parameters.top
         check_still_alive(records, channel)
-        network = network_conditions("rs", parameters.rs_common)
-        source = {} if parameters.rs_common == SHORT else network
+        source = {} if parameters.rs_common == SHORT else network_conditions("rs", parameters.rs_common)
         band: Conditions = {"low": low, "high": high}
         rms = noise.rms(low, high)
         yield rms.result(RMS, band | source)
@@ -176,11 +175,12 @@ class Noise(Procedure[Parameters]):
         try:
             typical, worst = noise.peak_to_peak(low, high, WINDOW)
         except Unmeasurable as reason:
-            yield PEAK_TO_PEAK.invalid(reason, source)
-            yield WORST_WINDOW.invalid(reason, band | network)
+            if records.bench is None or parameters.duration < WINDOW:  # otherwise screening had no use for them
+                yield PEAK_TO_PEAK.invalid(reason, source)
+                yield WORST_WINDOW.invalid(reason, band | source)
         else:
             yield typical.result(PEAK_TO_PEAK, source)
-            yield worst.result(WORST_WINDOW, band | network)
+            yield worst.result(WORST_WINDOW, band | source)
         yield noise.mains(low, high).result(MAINS, band | source)
         yield noise.curve()
 

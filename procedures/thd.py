@@ -164,7 +164,8 @@ def _figures(found: Distortion, record: Record) -> dict[Metric, Figure]:
 
     def net(ratio: Uncertain, order: int, doubtful: bool) -> Figure:
         """Harmonic n grows against the fundamental as the power n - 1 of the drive, so the drive's error counts."""
-        figure = at_most(ratio, source) if doubtful else net_of_source(ratio, source)
+        spurious = source + (_second_from_transient(found, record) if ratio is found.harmonics.get(2) else 0.0)
+        figure = at_most(ratio, spurious) if doubtful else net_of_source(ratio, spurious)
         return Figure((figure.quantity * drive ** (order - 1)).decibels(), figure.bound)
 
     def inverse(figure: Figure) -> Figure:
@@ -191,6 +192,12 @@ def _figures(found: Distortion, record: Record) -> dict[Metric, Figure]:
     else:
         figures[SFDR] = inverse(net(found.largest_spur, strongest, strongest in found.on_mains))
     return figures
+
+
+def _second_from_transient(found: Distortion, record: Record) -> float:
+    """Starting the tone leaves an offset behind a high-pass, which a cubic term turns into a second harmonic."""
+    third = found.harmonics.get(3) if record.info.stimulus else None
+    return 6 * third.value / (2 * math.pi * found.frequency.value * record.duration) if third else 0.0
 
 
 def _digitizer_power(found: Distortion, record: Record) -> float:

@@ -33,7 +33,12 @@ SWEEP_GOAL, CRAMER_RAO_GOAL = 8.0, 1.5
 
 
 def open_session(chip, seed, calibrated=False):
-    """On the same drivers and twins as a run. `session.bench.clock.now()` is the bench time so far."""
+    bench, take = open_bench(chip, seed, calibrated)
+    return Session(bench, ("1",), Corner(), take)
+
+
+def open_bench(chip, seed, calibrated=False):
+    """The same drivers and twins as a run has, and what a Session takes records with. Its clock starts at zero."""
     station = simulated_station(chip_spec(chip), seed)
     if calibrated:
         with tempfile.TemporaryDirectory() as out:
@@ -51,11 +56,11 @@ def open_session(chip, seed, calibrated=False):
             taken.append(record)
         return record
 
-    return Session(bench, ("1",), Corner(), take)
+    return bench, take
 
 
-def stepped_sine(session, purpose, wiring, frequency, amplitude, peak, time_constant, target=math.inf):
-    """The baseline's one point, after find_level: a wait of seven time constants, then three cycles or 1 s.
+def stepped_sine(session, purpose, wiring, frequency, amplitude, peak, time_constant, target=math.inf, length=0.0):
+    """The baseline's one point, after find_level: a wait of seven time constants, then 3 cycles, 1 s or `length`.
 
     It records on, with no second wait, until noise adds at most the share `target`. Returns the gain, an Uncertain.
     """
@@ -64,7 +69,7 @@ def stepped_sine(session, purpose, wiring, frequency, amplitude, peak, time_cons
         wiring=wiring,
         stimulus=Sine(frequency=frequency, amplitude=amplitude),
         settle=7 * time_constant,
-        duration=max(3 / frequency, 1.0),
+        duration=max(3 / frequency, 1.0, length),
         rate=max(10 * frequency, 500.0),
         peak=peak,
         tags={"series": str(wiring.series)},

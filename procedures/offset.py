@@ -21,7 +21,6 @@ from procedures.passband import measure_passband
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Record, Records, Step
 from procedures.results import Caution, Curve, Finding, Metric, Result
-from procedures.rig import FAST_SETTLING
 from procedures.searching import bracket, on_working_channels
 from procedures.session import Session, check_level
 
@@ -102,9 +101,6 @@ class _Walk:
         session.record(replace(self._step, purpose="no offset"))
         self.visited = [0.0]
         self._least_wait = rounded(8 * time_constant(session))
-        mode = session.bench.spec.board.modes.get(FAST_SETTLING)
-        setting = mode.settings.get("on") if mode else None
-        self._has_fast_settling = bool(setting and (setting.command or setting.relays))
 
     def outwards(self, taps: list[float]) -> None:
         """Two taps at a time, and back one where a channel drops out. A servo is slow over a large step."""
@@ -129,9 +125,7 @@ class _Walk:
             left -= step.settle + step.duration
             if all(kept) or left <= 0:
                 return kept
-            if self._has_fast_settling and not step.tags:
-                session.record(replace(step, purpose="fast settling", modes={FAST_SETTLING: "on"}, settle=2.0))
-            step = replace(step, settle=round(min(5 * step.settle, left), 1), tags={"left": left})
+            step = replace(step, settle=round(min(8 * step.settle, left), 1), tags={"left": left})
 
     def _keeps(self, record: Record, channel: str) -> bool:
         return _keeps_gain(_gain_change(self._session.records, record, channel), self._parameters)

@@ -105,8 +105,9 @@ def _is_linear(records: Records, record: Record, channel: str, parameters: Param
         assert isinstance(record.step.stimulus, Sine)
         try:
             samples = record.samples(channel)
-        except Unmeasurable:  # railed or stuck; but a noiseless chip with no residue is merely silent
-            return not record.railed(channel) and not record.raw(channel).any()
+        except Unmeasurable:  # railed or stuck; but a converter with no noise to dither it is merely silent
+            rest = records.of("level")[-1].raw(channel)
+            return not record.railed(channel) and bool(rest.min() <= record.raw(channel)[0] <= rest.max())
         tones = [n * record.step.stimulus.frequency for n in range(1, 6)]
         fit = fit_tones(samples, info.rate, [f for f in tones if f < info.rate / 2], clock=probe.clock)
         resolved = fit.amplitudes[1:][fit.amplitudes[1:] > 5 * fit.sigmas[1:]]

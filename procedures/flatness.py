@@ -70,9 +70,11 @@ class Flatness(Procedure[Parameters]):
         highpass = _highpass(records, channel)
         points = transfer.transfers(records, PURPOSE, channel)
         if not all(point.resolved for point in points):
-            raise Unmeasurable(
-                "the tone is lost on the DC output; choose a mode with less gain, or a longer --duration"
-            )
+            reason = "the tone is lost on the DC output; choose a mode with less gain, or a longer --duration"
+            yield from (metric.invalid(reason) for metric in (DEVIATION, CROSSOVER))
+            lowest = min(points, key=lambda point: point.frequency)
+            yield DC_GAIN.measured(lowest.gain.ceiling() * math.hypot(1, min(MULTIPLES)), bound="upper")
+            return
         lowpass = fit_lowpass([point.frequency for point in points], [point.gain for point in points])
         terms = (highpass, lowpass.first, lowpass.second)
         grid = highpass.value * np.geomspace(0.1, 1.25 * max(MULTIPLES), 120)

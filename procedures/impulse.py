@@ -30,7 +30,7 @@ DRAIN = 0.15  # seconds
 LONGEST_WINDOW = 0.6  # seconds
 QUIET_SPANS = 4  # ahead of the pulse, to show the noise of the figures
 SAMPLES_IN_PULSE = 200
-REPRODUCED = 0.9  # of the pulse's height; less is clipping
+REPRODUCED = 0.9  # of the peak that the filters allow; less is clipping
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ class Impulse(Procedure[Parameters]):
         stretch = propagate(lambda p, w: math.expm1(-p * parameters.width) / math.expm1(-p * w), pole, width)
         scale = abs(parameters.height) / height * stretch
         reached = pulse.peak / height
-        clipped = record.railed(channel) or reached.value + reached.expanded < REPRODUCED
+        clipped = record.railed(channel) or reached.value + reached.expanded < REPRODUCED * _linear_peak(
+            response, parameters
+        )
         yield _size(DISPLACEMENT, shift * scale, at, clipped)
         yield _size(SLOPE, slope * scale * info.rate, at, clipped)
         excess = reached - 1
@@ -124,6 +126,13 @@ def _spans(response: Response, rate: float) -> tuple[float, float]:
     guard = max(3 / response.lowpass().frequency.value, 6 / rate, 0.01)
     window = min(0.7 / (2 * math.pi * response.highpass().frequency.value), LONGEST_WINDOW)
     return guard, max(window, 16 / rate)
+
+
+def _linear_peak(response: Response, parameters: Parameters) -> float:
+    """About what two first-order filters leave of a step, within half the pulse."""
+    lowpass = response.lowpass().frequency.value
+    ratio = min(response.highpass().frequency.value / lowpass, 0.9)
+    return math.pow(ratio, ratio / (1 - ratio)) * -math.expm1(-math.pi * lowpass * parameters.width)
 
 
 def _size(metric: Metric, quantity: Uncertain, at: Conditions, clipped: bool) -> Result:

@@ -197,6 +197,8 @@ def _detection(readings: list[_Reading], parameters: Parameters) -> Figure:
 
 def _recovery(readings: list[_Reading], parameters: Parameters) -> Figure:
     """By the output that returns last."""
+    if all(np.abs(reading.change).max() <= parameters.band for reading in readings):
+        raise Unmeasurable("the reading did not move when the lead came off; is the channel stuck?")
     found = []
     for reading in readings:
         if 6 * reading.noise > parameters.band:

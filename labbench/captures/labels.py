@@ -93,8 +93,8 @@ def has_brackets(heading: str) -> bool:
 
 
 def unit_in_prose(text: str) -> Unit | None:
-    """A title such as `Volts Data` or `EEG data in microvolts`, if it names one unit only."""
-    words = re.findall(r"(?i)\b(?:milli|micro|nano)?volts\b(?!\s*(?:/|per\b))|\bcodes\b", text)
+    """A title such as `Volts Data` or `EEG data in microvolts`, if it names one unit only. `5 volts` is a level."""
+    words = re.findall(r"(?i)(?<!\d )\b(?:milli|micro|nano)?volts\b(?!\s*(?:/|per\b))|(?<!\d )\bcodes\b", text)
     words += re.findall(r"(?i:\b(?:data|values|samples|signals?) in )(\w?V)\b", text)
     units = {parse_unit(word) for word in words}
     return units.pop() if len(units) == 1 else None

@@ -18,10 +18,13 @@ from labbench.files.text import reading
 from procedures.analysis.tones import Real
 
 OVER_RANGE = 9.0e37  # SCPI instruments write 9.9e37 for an overload, and 9.91e37 for no reading
+MOST_SHORT_CHANNELS = 64
 MOST_RESAMPLED = 200_000_000
 
 
 def read_capture(path: Path, hints: Hints | None = None) -> Capture:
+    if path.exists() and not path.is_file():
+        raise UsageError(f"{path} is a folder, a pipe or a device. Name one waveform file.")
     with reading(path), path.open("rb") as file:
         magic = file.read(12)
     try:
@@ -79,6 +82,8 @@ def _named(table: Table) -> list[Column]:
     signals = [column for column in table.columns if column.role == "signal"]
     if not signals:
         raise UsageError("it holds a time or a counter, but no signal. Export it with a channel switched on.")
+    if len(signals) > max(MOST_SHORT_CHANNELS, len(signals[0].values)):
+        raise UsageError("it has more columns than rows. Transpose it, so that each row is a sample.")
     seen: Counter[str] = Counter()
     for number, column in enumerate(signals, 1):
         name = column.name or str(number)

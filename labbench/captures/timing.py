@@ -136,7 +136,10 @@ def _follow_time(table: Table, column: Column, timing: Timing, given: float | No
     doubt = 2 * resolution * (len(gaps) + 1) / (step * len(times)) + 1e-9  # relative, from the times' rounding
     if stated:  # which also settles the unit of the column
         factors = (factor, 1.0) if column.unit else (1.0, 1e-3, 1e-6, 1e-9)
-        factor = next((f for f in factors if abs(stated * step * f - 1) < max(doubt, 0.05)), factor)
+        fitting = [f for f in factors if abs(stated * step * f - 1) < max(doubt, 0.05)]
+        if not fitting and column.unit is None and resolution >= 1:  # ticks of some clock
+            return
+        factor = fitting[0] if fitting else factor
     elif column.unit is None and not table.from_simulator and not _takes_seconds(table, column, resolution, given):
         return
     rate = 1 / (step * factor)

@@ -79,20 +79,21 @@ def _thd(data: Gathered) -> Iterator[Plot]:
         crowded = min(tones, default=np.inf) < 0.06 * spectra[0].curve.columns["frequency"].max()
         x = Axis("Frequency", spectra[0].curve.units["frequency"], log=bool(crowded))
         plot = Plot("thd", f"Spectrum and harmonics{subtitle}", x, Axis("Level", "dBc"))
+        highest: dict[float, tuple[float, float]] = {}
         for series in all_series:
             add_lines(plot, series, "thd.spectrum", "level")
             add_lines(plot, _set_off(series), "thd.harmonics", "level", "points")
             for line in series.data.named("thd.harmonics"):
                 tops = list(zip(*(line.curve.columns[name] for name in ("frequency", "level", "order")), strict=True))
-                if not plot.texts:
-                    plot.texts = [(place, level, f"H{order:.0f}") for place, level, order in tops]
-                for place, _, order in tops:
+                for place, level, order in tops:
+                    highest[order] = max(highest.get(order, (level, place)), (level, place))
                     own = [
                         p for p in data.of(f"thd.hd{order:.0f}") if (p.source, p.channel) == (line.source, line.channel)
                     ]
                     limited = [point.judged for point in own if point.judged.max is not None]
                     plot.marks += [Mark(place, j.max or 0.0, j.result.value, "max", j.verdict) for j in limited]
-            add_limit_rules(plot, data.of("thd.total"), "y", "THD")
+        add_limit_rules(plot, data.of("thd.total"), "y", "THD")
+        plot.texts = [(place, level, f"H{order:.0f}") for order, (level, place) in highest.items()]
         yield plot
     sweeps = Gathered(data.of("thd.linear_range"), data.named("thd.sweep"))
     for subtitle, all_series in panels(sweeps, "thd.linear_range", ("frequency",)):

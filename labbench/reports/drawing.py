@@ -83,7 +83,8 @@ def draw(plot: Plot) -> Figure:
     limits = list(dict.fromkeys(rule for rule in plot.rules if rule.is_limit))
     for rule in dict.fromkeys(plot.rules):
         _rule(axes, rule, plot, legend, DASHES[limits.index(rule) % len(DASHES)] if rule.is_limit else ":")
-    axes.margins(y=0.1 if plot.texts else 0.06)
+    axes.margins(0.05, 0.1 if plot.texts else 0.06)
+    axes.autoscale()
     _format(axes, plot.x, "x")
     _format(axes, plot.y, "y")
     _texts(axes, plot)

@@ -116,8 +116,11 @@ def _histogram(figures: list[Figure]) -> Plot:
     # Wide enough to be seen on an axis that reaches the limits.
     width = max(float(np.ptp(values)) / min(max(len(values) ** 0.5, 5), 40), (max(ends) - min(ends)) / 80)
     width = width or abs(ends[0]) / 100 or 1.0
+    if figure.min is not None and figure.max is not None and figure.max - figure.min > width:
+        width = (figure.max - figure.min) / round((figure.max - figure.min) / width)
     start = ends[0] - width / 2
-    if limit := next((x for x in (figure.min, figure.max) if x is not None), None):  # so that no bin straddles it
+    limit = figure.max if figure.min is None else figure.min
+    if limit is not None:  # so that no bin straddles a limit
         start = limit + np.floor((ends[0] - limit) / width) * width
     counts = np.bincount(((values - start) / width).astype(int))
     title = _name(figure, False) + f", {len(figures)} channels" * (len(figures) > 1)

@@ -52,6 +52,11 @@ def test_whole_numbers_of_time_give_no_rate():
     assert "--rate" in capture.warnings[0]
 
 
+def test_a_title_is_no_unit_and_ticks_do_not_override_a_stated_rate():
+    capture = read("Supply 5 volts\nSample rate: 500 Hz\ntime,value\n" + rows("{n},{v}"))
+    assert (capture.rate, capture.channels[0].unit) == (RATE, None)
+
+
 def test_a_rate_that_reads_in_two_ways_is_not_taken():
     assert read("Sample rate: 1,000 Hz\na,b\n" + rows("{v},{w}")).rate is None
     assert read("Sample rate: 1.000 Hz\na;b\n" + rows("{v};{w}").replace(".", ",")).rate is None

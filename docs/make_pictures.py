@@ -37,6 +37,7 @@ def photograph(page: Path, picture: Path) -> None:
     shot = page.with_suffix(".png")
     options = ["--headless", "--hide-scrollbars", "--no-first-run", *["--no-sandbox"] * as_root]
     options += [f"--disable-{feature}" for feature in UNUSED]
+    options += ["--host-resolver-rules=MAP * ~NOTFOUND"]  # the browser itself would call its maker
     options += [f"--user-data-dir={page.parent / 'profile'}", f"--window-size={WINDOW[0]},{WINDOW[1]}"]
     subprocess.run([browser, *options, f"--screenshot={shot}", page.as_uri()], check=True, capture_output=True)
     picture.parent.mkdir(exist_ok=True)

@@ -14,6 +14,8 @@ from labbench.limits import Limits
 from labbench.planning import Request, plan_imported
 from labbench.runs import Progress, Run
 from labbench.store import folder
+from labbench.units import format_quantity
+from procedures.analysis.spectrum import FEWEST_CYCLES
 from procedures.records import Record, RecordInfo, Step
 
 PURPOSES = {"noise": "noise", "thd": "thd", "settling": "step"}
@@ -32,9 +34,12 @@ def import_run(
     if unit in (NO_UNIT, "codes"):
         what = "The unit is unknown" if unit == NO_UNIT else "The samples are codes"
         warnings.append(f"{what}, so no result is in volts. --unit gives the unit, or the size of one code.")
-    tasks = tuple(planned.task() for planned in plan_imported(request, limits))
+    planned = plan_imported(request, limits)
+    tasks = tuple(own.task() for own in planned)
     _check_units(source, name, limits, unit, has_rate=capture.rate is not None)
     stretch = _stretch(source, capture, name, warnings)
+    for own in planned if name == "noise" else ():
+        _check_band(source, own.parameters.span, capture, stretch.stop - stretch.start)
 
     rows = [channel.samples[stretch] for channel in capture.channels]
     samples, rate = rows[0][None] if len(rows) == 1 else np.array(rows), capture.rate or 1.0
@@ -78,6 +83,22 @@ def _check_units(source: Path, procedure: str, limits: Limits | None, unit: str,
             raise UsageError(f"{limit.origin} ({limit.metric}) needs volts, and {source} is in {unit}. Give --unit.")
         if not has_rate and (wanted == "Hz" or "frequency" in limit.at):
             raise UsageError(f"{limit.origin} ({limit.metric}) needs the rate, which {source} lacks. Give --rate.")
+
+
+def _check_band(source: Path, band: tuple[float, float], capture: Capture, count: int) -> None:
+    """A scope's record is far too short for the default band, and should be told which would do."""
+    rate = capture.rate or 1.0
+    lowest = FEWEST_CYCLES * rate / count
+    if band[0] < lowest * (1 - 1e-9) or band[1] > rate / 2:
+        unbroken = " unbroken" * (count < capture.count)
+        low = float(f"{1.06 * lowest:.2g}")
+        remedy = (
+            f"Give --low {low:g} or more, and --high {rate / 2:g} or less" if low < rate / 4 else "Record for longer"
+        )
+        raise UsageError(
+            f"{source} holds {format_quantity(count / rate, 's')}{unbroken} at {format_quantity(rate, 'S/s')}, which "
+            f"cannot resolve {band[0]:g}-{band[1]:g} Hz. {remedy}."
+        )
 
 
 def _stretch(source: Path, capture: Capture, procedure: str, warnings: list[str]) -> slice:

@@ -39,6 +39,8 @@ class Header:
         self.text = "\n".join(above)
         self.names: list[str] = []  # of every cell of a row, also those that hold text
         units: list[str] = []
+        if len(above) > 1 and above[-1].startswith("Step Information"):  # LTspice puts it under the headings
+            above.pop()
         if above and self._is_unit_row(self._cells(above[-1])):
             units = self._cells(above.pop())
             self.names = units  # `Second,Value` may be all that there is

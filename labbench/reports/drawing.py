@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import textwrap
 import warnings
 from typing import Any
@@ -89,7 +90,7 @@ def draw(plot: Plot) -> Figure:
     _format(axes, plot.y, "y")
     _texts(axes, plot)
 
-    title = textwrap.fill(shortened(plot.title, 130), 46 if plot.stamp else 58)
+    title = textwrap.fill(re.sub(r"(?<=\d) ", "\u00a0", shortened(plot.title, 130)), 46 if plot.stamp else 58)
     figure.suptitle(title, x=0.015, ha="left", fontweight="bold", fontsize=9.5)
     if plot.stamp:
         figure.text(0.99, 0.975, plot.stamp, ha="right", va="top", fontsize=7.5, color="#9a6700", fontweight="bold")

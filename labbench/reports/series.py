@@ -51,7 +51,7 @@ def panels(data: Gathered, metric: str, apart: Sequence[str] = ()) -> Iterator[t
             label = ", ".join(part for part, same in zip(key, shared, strict=True) if part and not same)
             own = groups[key]  # type: ignore[index]
             points, lines = [i for i in own if isinstance(i, Point)], [i for i in own if isinstance(i, Line)]
-            series.append(Series(label, colour, Gathered(points, lines)))
+            series.append(Series(label or "plain" * (len(page) > 1), colour, Gathered(points, lines)))
         yield "".join(f", {part}" for part in title if part), series
 
 

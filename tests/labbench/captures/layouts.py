@@ -97,6 +97,11 @@ LAYOUTS = {
     "keithley relative": ("Index,Reading,Unit,Relative Time\n" + rows("{n},{v},V DC,{t:.6f}"), ["Reading"], "V"),
     "keithley 2700": (rows("{v:+.8E}VDC,{t:+.3f}SECS,+{n:05d}RDNG#"), ["1"], "V"),
     "ltspice": ("time\tV(out)\n" + rows("{t:.15e}\t{v:.6e}"), ["V(out)"], "V"),
+    "ltspice stepped": (
+        "time\tV(out)\nStep Information: R=1K  (Run: 1/1)\n" + rows("{t:.15e}\t{v:.6e}"),
+        ["V(out)"],
+        "V",
+    ),
     "ngspice wrdata": (rows(" {t:.8e} {v: .8e}  {t:.8e} {w: .8e} "), ["1", "2"], None),
     "ngspice print": (
         "   Transient Analysis  Sun Mar  1 10:00:00  2026\n"

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,12 @@ def test_no_spectrum_is_taken_across_a_gap(labbench):
     assert any("rows 1000-5986" in warning for warning in done.json["warnings"])
 
 
+def test_a_band_that_the_record_cannot_resolve_is_refused_with_one_that_it_can(labbench):
+    refused = labbench("analyze", "noise", save(NOISE, keep=slice(500)))
+    low = re.search(r"--low (\S+) or more", refused.err)[1]
+    assert (refused.code, labbench("analyze", "noise", "a.csv", "--low", low).code) == (2, 0)
+
+
 def test_an_overload_never_passes(labbench):
     values = np.where(np.arange(len(TIMES)) == 20, 9.9e37, NOISE)
     assert labbench("analyze", "noise", save(values), *limits(metric="noise.rms", max="1 V")).code == 3
@@ -90,5 +97,5 @@ def test_an_overload_never_passes(labbench):
 )
 def test_a_wrong_option_stores_nothing(labbench, wrong):
     limits(metric="cmrr.ratio", min=60)
-    assert labbench("analyze", "noise", save(NOISE, keep=slice(20)), *wrong).code == 2
+    assert labbench("analyze", "noise", save(NOISE), *wrong).code == 2
     assert not Path("results").exists()

@@ -3,6 +3,7 @@
 import functools
 import math
 import random
+import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +43,10 @@ class Trial:
     def run(self, station, out, watcher=None):
         procedures = map(catalog.find, self.procedures)
         requests = [Request(each, parse_parameters(each, dict(self.parameters))) for each in procedures]
-        return run_on(station, "trial", requests, RunOptions(limits=self.limits, out=Path(out)), watcher)
+        run = run_on(station, "trial", requests, RunOptions(limits=self.limits, out=Path(out)), watcher)
+        if run.progress.signal:  # it was meant for the campaign
+            sys.exit(128 + run.progress.signal)
+        return run
 
 
 def draw_trial(draw: random.Random, most=1) -> Trial:

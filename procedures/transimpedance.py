@@ -102,7 +102,8 @@ class Transimpedance(CurrentProcedure[Parameters]):
             current = (
                 None if record.railed(readings.channel) else readings.change(record, readings.of("open")[0]) / gain
             )
-            if current is None or abs(current.value) > readings.range().quantity.value:
+            # An output that clips hard does so a tolerance short of the range's end.
+            if current is None or abs(current.value) > (1 - 2 * parameters.tolerance) * readings.range().quantity.value:
                 yield BIAS.invalid("the load's current is beyond the range; use a larger resistor", point)
             else:
                 yield BIAS.measured(current * toleranced(bench.fixture.loads, load, "load")[0], point)

@@ -22,7 +22,11 @@ UNREACHED = {
     "dae": [],
     "ae400g": [
         ("Input impedance at 50 Hz", "5 Gohm", "the paper's own 0.8 pF gives 4.0 Gohm, and the model follows that"),
-        ("Driven leg's loop gain", "40 dB at 60 Hz, unity at 6 kHz", "the bench cannot open the loop; it shows in the CMRR"),
+        (
+            "Driven leg's loop gain",
+            "40 dB at 60 Hz, unity at 6 kHz",
+            "the bench cannot open the loop; it shows in the CMRR",
+        ),
     ],
     "rafe": [
         (
@@ -31,12 +35,15 @@ UNREACHED = {
             "the paper's 850 nV/rtHz gives 8.5 uVrms, and its converter alone 30 uVrms over 650 mVpp",
         ),
         ("BioZ noise at 80 uApp", "1/f noise shows", "the paper gives no figure to compare with"),
-        ("GSR bias", "either polarity", "the model has the positive settings only"),
         ("PPG pulses", "250 us at 5-50 % duty, 1-5 % AC", "the bench's current source is DC"),
     ],
     "rsoc": [
         ("Low-pass shape", "fourth-order Bessel", "the model has it, but no metric names a filter's shape"),
-        ("Electrode potentials", "0.95 V and 0.49 V", "the fixture has no path to the counter and reference electrodes"),
+        (
+            "Electrode potentials",
+            "0.95 V and 0.49 V",
+            "the fixture has no path to the counter and reference electrodes",
+        ),
     ],
     "ccia": [],
 }

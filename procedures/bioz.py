@@ -151,10 +151,13 @@ class BioImpedance(Procedure[Parameters]):
                 output = "i" if abs(i.value) >= abs(q.value) else "q"
             quiet = replace(step(frequency, parameters.noise_load, output), purpose="resistor noise", settle=1.0)
             record_noise(session, replace(quiet, duration=parameters.duration), band_around(parameters.modulation)[1])
+        for load, output in itertools.product(parameters.references, "iq"):
+            session.record(replace(step(parameters.frequencies[0], load, output), purpose="again"))
         if can_see(session.bench, lowest := min(_settings(channel))):
             record_excitation(session, parameters.references[1], _modes_at(channel, lowest), lowest)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        _check_unchanged(records, parameters, channel)
         for frequency in parameters.frequencies or ():
             yield from _accuracy(records, parameters, channel, frequency)
         if records.of("resistor noise"):
@@ -201,6 +204,16 @@ def _line(records: Records, parameters: Parameters, channel: str, frequency: flo
     if not line.gain.value > 10 * line.gain.sigma:
         raise Unmeasurable("the two references read the same; is the excitation on, and are they within the range?")
     return line
+
+
+def _check_unchanged(records: Records, parameters: Parameters, channel: str) -> None:
+    """A channel that stopped on the way would look like one that has run out of range."""
+    line = _line(records, parameters, channel, float(records.of("again")[0].step.tags["frequency"]))
+    upper = (parameters.references or ())[-1].resistance
+    for record in records.of("again"):
+        moved = mean_level(record, channel) - mean_level(records.of("resistor", **record.step.tags)[0], channel)
+        if abs(moved.value) > max(parameters.tolerance, 0.01) * upper * line.gain.value + 5 * moved.noise:
+            raise Unmeasurable("a reference read differently at the end; check the contacts, and that the chip is warm")
 
 
 def _accuracy(records: Records, parameters: Parameters, channel: str, frequency: float) -> Iterator[Finding]:

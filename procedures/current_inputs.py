@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, TypeVar
 
 from msgspec.structs import replace
@@ -57,7 +58,7 @@ class Readings:
         return self.records.of(purpose, input=self.kind, channel=self.channel)
 
     def level(self, record: Record) -> Uncertain:
-        return mean_level(record, self.channel)
+        return record.remember(("level", self.channel), lambda: mean_level(record, self.channel))
 
     def change(self, record: Record, start: Record) -> Uncertain:
         """The digitizer's zero cancels."""
@@ -67,17 +68,18 @@ class Readings:
         """Volts an ampere from no current to each that was tried; None at a rail."""
         zero, *tried = self.of("ladder")
         self.level(zero)
+
+        def chord(record: Record) -> Uncertain | None:
+            return None if record.railed(self.channel) else self.change(record, zero) / delivered(record)
+
         return {
-            size(record): None if record.railed(self.channel) else self.change(record, zero) / delivered(record)
-            for record in sorted(tried, key=size)
+            size(one): one.remember(("chord", self.channel), partial(chord, one)) for one in sorted(tried, key=size)
         }
 
     def small_signal(self) -> tuple[float, Uncertain]:
         """The current and the transimpedance two octaves under the last rung that is not saturated."""
-        rungs = [(current, chord) for current, chord in self.chords().items() if current in self.rungs()]
-        usable = [(current, chord) for current, chord in rungs if chord is not None]
-        if self.saturated():
-            usable = [(current, chord) for current, chord in usable if current < rungs[-1][0]]
+        chords, rungs = self.chords(), self.rungs()[: -1 if self.saturated() else None]
+        usable = [(current, chord) for current in rungs if (chord := chords[current]) is not None]
         for current, chord in usable[-3:]:
             if abs(chord.value) * self.tolerance > 4 * chord.noise:
                 return current, chord
@@ -101,6 +103,19 @@ class Readings:
             for current, chord in self.chords().items()
             if current >= start
         }
+
+    def check_unchanged(self) -> None:
+        start, gain = self.small_signal()
+        first = {size(record): record for record in self.of("ladder")}
+        for record in self.of("again"):
+            before = first[size(record)]
+            if record.railed(self.channel) and before.railed(self.channel):
+                continue
+            moved = self.change(record, before)
+            if abs(moved.value) > self.tolerance * abs(gain.value) * max(size(record), start) + 5 * moved.noise:
+                raise Unmeasurable(
+                    "the same current read differently at the end; check the contacts, or raise --settle"
+                )
 
     def range(self) -> Figure:
         good, failed = bracket(self.in_range())
@@ -164,6 +179,12 @@ class Probe:
 
         return narrow(self.readings.in_range(), in_range)
 
+    def look_again(self, after: str) -> None:
+        """At zero, the small signal, and both sides of the range's end. A chip that has stuck looks saturated."""
+        for current in dict.fromkeys((0.0, self.readings.small_signal()[0], *bracket(self.readings.in_range()))):
+            if current is not None:
+                self.read("again", current, after=after)
+
 
 class CurrentProcedure(Procedure[P]):
     """Runs on each current input of each channel in turn, since there is one source."""
@@ -200,12 +221,16 @@ class CurrentProcedure(Procedure[P]):
         for kind in parameters.inputs or ():
             for channel in session.channels:
                 with contextlib.suppress(Unmeasurable):  # its analysis says why, and the others go on
-                    self.probe(Probe(session, parameters, kind, channel), parameters)
+                    probe = Probe(session, parameters, kind, channel)
+                    self.probe(probe, parameters)
+                    probe.look_again(self.name)
 
     def analyze(self, records: Records, parameters: P, channel: str) -> Iterator[Finding]:
         for kind in parameters.inputs or ():
             try:
-                yield from list(self.figures(Readings(records, kind, channel, parameters.tolerance), parameters))
+                readings = Readings(records, kind, channel, parameters.tolerance)
+                readings.check_unchanged()
+                yield from list(self.figures(readings, parameters))
             except Unmeasurable as reason:
                 yield from (metric.invalid(reason, {"input": kind}) for metric in self.metrics)
 

@@ -52,6 +52,7 @@ class Signal:
         return np.asarray(coarse @ fine).real.ravel()[:count]
 
 
+@functools.lru_cache(maxsize=4096)
 def _product(a: Polynomial, b: Polynomial) -> Polynomial:
     result = [0.0] * (len(a) + len(b) - 1)
     for i, x in enumerate(a):
@@ -62,6 +63,7 @@ def _product(a: Polynomial, b: Polynomial) -> Polynomial:
     return tuple(result)
 
 
+@functools.lru_cache(maxsize=4096)
 def _sum(a: Polynomial, b: Polynomial) -> Polynomial:
     return tuple((a[i] if i < len(a) else 0.0) + (b[i] if i < len(b) else 0.0) for i in range(max(len(a), len(b))))
 

@@ -134,7 +134,12 @@ def test_the_driven_leg_follows_the_node_equation_until_its_driver_clips():
 
 
 def test_mismatch_between_nodes_sets_the_rejection_of_each_channel():
-    tables = {"channels": 3, "converter": CONVERTER, "spread": {"amplifier": {"gain": "1 %"}}, "power": {"current": 5e-6}}
+    tables = {
+        "channels": 3,
+        "converter": CONVERTER,
+        "spread": {"amplifier": {"gain": "1 %"}},
+        "power": {"current": 5e-6},
+    }
     bench = Powered("common", seed=4, amplifier={"gain": 10}, nodes={"feed_forward": 20}, **tables)
     reference = bench.circuit.blocks("reference", bench.circuit.environment).amplifier.gain
     for channel in "123":

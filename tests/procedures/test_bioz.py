@@ -65,7 +65,12 @@ def test_figures_follow_circuit_theory():
 
 def test_a_square_counts_with_all_its_harmonics_and_too_much_current_fails(labbench):
     limit = {"metric": "bioz.patient_current", "at": {"frequency": "2 kHz"}, "max": "10 uArms"}
-    files = ("--sim", write_toml("chip.toml", chip(waveform="square")), "--limits", write_toml("cf.toml", {"limit": [limit]}))
+    files = (
+        "--sim",
+        write_toml("chip.toml", chip(waveform="square")),
+        "--limits",
+        write_toml("cf.toml", {"limit": [limit]}),
+    )
     done = labbench("run", "bioz", "--frequencies", "2k", "--loads", 300, "--duration", 10, *files, "--json")
     peak, orders = CURRENT * SOURCE / (SOURCE + 500), np.arange(1, 999, 2)
     weighted = math.sqrt(np.sum((4 / np.pi * peak / orders) ** 2 / 2 / (1 + (orders * 2e3 / 965) ** 2)))

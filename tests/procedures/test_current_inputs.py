@@ -74,6 +74,11 @@ def test_a_defective_chip_does_not_pass(labbench, procedure, limit, defect, code
     assert labbench("run", procedure, "--sim", chip, "--limits", limits).code == code
 
 
+def test_an_output_that_sticks_during_the_search_gives_no_range(labbench):
+    arguments = ("--sim", write_toml("chip.toml", CHIP), "--fault", "railed,at=11s", "--duration", 10, "--json")
+    assert labbench("run", "transimpedance", *arguments).result("transimpedance.range")["invalid"]
+
+
 def test_saturation_is_not_taken_for_rejection():
     assert "beyond the range" in result(measure(CHIP, "ambient", current=5e-6), "ambient.rejection").invalid
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from instruments.boards.arrivals import Arrivals
 from instruments.boards.frames import Damaged, check_counters
 from instruments.clock import Clock
-from instruments.errors import BenchError, PassingFault, UsageError, nearest
+from instruments.errors import PassingFault, UsageError, nearest
 from instruments.links import Link
 from instruments.quantities import patched
 from instruments.roles import Action, Board, Converter, Digitizer, Request, Trace
@@ -20,7 +20,7 @@ from instruments.spec import Accuracy, BoardSpec
 NOT_HARDWARE = ("SYNTHETIC_BOARD", "PLAYBACK_FILE_BOARD")
 OWN_OPTIONS = ("board", "sinc_order", "counter_modulus", "counter_step")
 RAIL = 10.0  # input-referred volts, where the bench file gives no `output_range`
-DISCARD = 8  # samples after a start, which may be stale
+STALE = 0.3  # seconds after a start in which what the last stream left in the port has come
 POLL, TIMEOUT = 0.02, 5.0
 
 
@@ -58,7 +58,7 @@ class BrainFlowBoard(Board):
 
     def open(self) -> None:
         self.close()
-        with self._errors(BenchError, "cannot connect; check the board's power, its `port` and its `options`"):
+        with self._errors(PassingFault, "cannot connect; check the board's power, its `port` and its `options`"):
             session = self._library.BoardShim(self._id.value, self._parameters)
             session.prepare_session()
         self._session, self._sent = session, {}
@@ -112,7 +112,9 @@ class BrainFlowBoard(Board):
         cycle = self._modulus // self._step if counted else 1
         arrivals = Arrivals(self._clock, self.max_rate, cycle, self.accuracy.clock)
         counters, marks = np.zeros(0, np.int64), []
-        filled, heard = -DISCARD, self._clock.now()
+        self._clock.sleep(STALE)
+        self._session.get_board_data()
+        filled, heard = 0, self._clock.now()
         while filled < samples.shape[1]:
             self._clock.sleep(POLL)
             data = self._session.get_board_data()
@@ -120,9 +122,9 @@ class BrainFlowBoard(Board):
                 if self._clock.now() - heard > TIMEOUT:
                     raise Damaged(f"nothing came for {TIMEOUT:g} s")
                 continue
-            heard, start, filled = self._clock.now(), max(filled, 0), filled + data.shape[1]
+            heard, start, filled = self._clock.now(), filled, filled + data.shape[1]
             arrivals.note(filled)
-            fresh = data[:, data.shape[1] - max(filled - start, 0) :][:, : samples.shape[1] - start]
+            fresh = data[:, : samples.shape[1] - start]
             samples[:, start : start + fresh.shape[1]] = fresh[rows]
             if counted:
                 counters = np.append(counters[-1:], fresh[self._counter_row].astype(np.int64))

@@ -122,5 +122,7 @@ def test_bare_leads_give_cmrr_with_equal_sources(labbench):
     generator = '[generator]\nmodel = "33500B"\nresource = "TCPIP::127.0.0.1::1::SOCKET"'
     Path("bench.toml").write_text(f'{generator}\n[board]\nkind = "cyton"\nport = "loop://"')
     dry = labbench("run", "cmrr", "--frequencies", "10", "--dry-run", "--json").json
-    assert (dry["rewirings"], dry["warnings"][:-1]) == (2, [])
+    asked = [step["wiring"]["drive"] for step in dry["steps"] if step["by_hand"]]
+    assert asked == ["differential", "common", "differential"]  # the last proves that the source stayed connected
+    assert dry["warnings"][:-1] == []
     assert "[[fixture.series]]" in labbench("run", "cmrr", "--rs", "51k", "--dry-run").err

@@ -15,7 +15,7 @@ def _text(metavar: str, help: str, *names: str) -> Any:
 def init(
     addresses: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[ADDRESS]...", help="VISA addresses of instruments, and the board's serial port."),
+        typer.Argument(metavar="ADDRESS", help="VISA addresses of instruments, and the board's serial port."),
     ] = None,
     board: Annotated[str | None, _text("KIND", "cyton, daisy, analog, brainflow:NAME, or a board file.")] = None,
     port: Annotated[str | None, _text("PORT", "The board's serial port. It is sent nothing.", "--port")] = None,

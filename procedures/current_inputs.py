@@ -80,6 +80,10 @@ class Readings:
         """The current and the transimpedance two octaves under the last rung that is not saturated."""
         chords, rungs = self.chords(), self.rungs()[: -1 if self.saturated() else None]
         usable = [(current, chord) for current in rungs if (chord := chords[current]) is not None]
+        if len(usable) < 3:
+            raise Unmeasurable(
+                "the output saturates at a thousandth of [board] max_current; lower that, or choose less transimpedance"
+            )
         for current, chord in usable[-3:]:
             if abs(chord.value) * self.tolerance > 4 * chord.noise:
                 return current, chord
@@ -209,6 +213,8 @@ class CurrentProcedure(Procedure[P]):
             raise Unsupported(f"{self.name} needs a board mode `{self.switch}`, with the settings on and off.")
         if not board.max_current:
             raise Unsupported(f"{self.name} needs the most current that the input may take. Set [board] max_current.")
+        if bench.current_source and board.max_current > (most := bench.current_source.max_current):
+            raise UsageError(f"[board] max_current is beyond the {most:g} A that the source can give. Lower it.")
         for kind in parameters.inputs or ():
             if kind not in _kinds(board):
                 raise UsageError(f"The board has no current input '{kind}'. {nearest(kind, _kinds(board))}")

@@ -26,6 +26,7 @@ from instruments.quantities import (
     VoltsPeakToPeak,
 )
 
+Rejection = Annotated[float, Meta(ge=0, le=300, extra={"unit": "dB"})]
 Capacitor = Annotated[float, Meta(gt=0, extra={"unit": "F"})]
 
 
@@ -42,7 +43,7 @@ class Amplifier(Spec, frozen=True, kw_only=True):
     cancellation: Share = 0.0  # of the input capacitance, by positive feedback
     coupling_capacitor: Capacitor | None = None  # in series with each input
     cmrr: Decibels | None = None
-    psrr: Decibels | None = None  # referred to the input
+    psrr: Rejection | None = None  # referred to the input
     psrr_corner: Hertz | None = None  # above it the rejection falls
     crosstalk: NegativeDecibels | None = None  # from the input of each adjacent channel
     noise_density: VoltageDensity = 0.0
@@ -78,19 +79,19 @@ class Nodes(Spec, frozen=True, kw_only=True):
     """Each electrode has its own single-ended amplifier, and a channel is one of them less the shared reference."""
 
     mismatch: SignedShare = 0.0  # the reference's gain over the others', besides the spread
-    feed_forward: Annotated[float, Meta(ge=0, extra={"unit": "dB"})] = 0.0  # takes common mode off ahead of the gain
+    feed_forward: Rejection = 0.0  # takes common mode off ahead of the gain
 
 
 class CommonModeRange(Spec, frozen=True, kw_only=True):
     range: VoltsPeakToPeak  # about the reference
-    overload_rejection: Decibels = 20.0  # of what lies beyond
+    overload_rejection: Rejection = 20.0  # of what lies beyond
 
 
 class DrivenLeg(Spec, frozen=True, kw_only=True):
     """A loop that drives the body against the common mode. Interference and drive reach it through capacitors."""
 
     enabled: bool = True
-    loop_gain: Decibels  # at DC
+    loop_gain: Rejection  # at DC
     unity_frequency: Hertz
     source_capacitor: Capacitor
     drive_capacitor: Capacitor

@@ -79,6 +79,11 @@ def test_an_output_that_sticks_during_the_search_gives_no_range(labbench):
     assert labbench("run", "transimpedance", *arguments).result("transimpedance.range")["invalid"]
 
 
+def test_an_input_that_the_first_rung_saturates_gives_no_gain():
+    run = measure(merged(CHIP, {"transimpedance": {"resistance": 3e8, "leakage": 0}}), "transimpedance")
+    assert "max_current" in result(run, "transimpedance.gain").invalid
+
+
 def test_saturation_is_not_taken_for_rejection():
     assert "beyond the range" in result(measure(CHIP, "ambient", current=5e-6), "ambient.rejection").invalid
 

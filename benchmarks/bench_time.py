@@ -136,7 +136,7 @@ class PointFigures:
 
 
 def cmrr_point(seeds=range(1, 11)):
-    """102 dB at 50 Hz, 60 nV/rtHz, 600 mVpp, to the default target. An amplitude's variance is at least density^2 / T."""
+    """102 dB at 50 Hz, 60 nV/rtHz, 600 mVpp, to the default target. The bound on the variance is density^2 / T."""
     chip = Amplifier(gain=700, cmrr=102.0, noise_density=60e-9, flicker_corner=3.4, hd3=-66.0, hd3_at=1e-3)
     parameters, rows = cmrr.Parameters(frequencies=(50.0,), rs=(cmrr.SHORT,), amplitude=0.6, duration=120.0), []
     residue = parameters.amplitude / 2 * 10 ** (-chip.cmrr / 20)

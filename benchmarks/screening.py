@@ -284,9 +284,8 @@ def main():
         print(f"{found.parts} parts, {found.bad} bad, near ones {margin:g} % from a limit: ", end="")
         print(f"{found.ratio:.1f} times less bench time (goal {GOAL:g})")
         for name, program in (("fixed program", found.fixed), ("--screen", found.screened)):
-            print(
-                f"  {name:14} {program.time:6.1f} s a part, {program.escapes} escapes, {program.false_rejects} false rejects"
-            )
+            mistakes = f"{program.escapes} escapes, {program.false_rejects} false rejects"
+            print(f"  {name:14} {program.time:6.1f} s a part, {mistakes}")
         print(
             "  fixed records: " + ", ".join(f"{name} {length:g} s" for name, length in found.lengths.items()),
             flush=True,

@@ -1,6 +1,8 @@
 """Differential gain over frequency, the mid-band gain and the two corners."""
 
 import contextlib
+import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -65,7 +67,7 @@ class Gain(Procedure[Parameters]):
             )
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
-        level = survey(session)
+        level = survey(session, parameters.amplitude)
         _sweep(session, parameters, level)
         if session.wants(HIGHPASS.name):
             _follow_highpass(session, parameters, level)
@@ -142,10 +144,22 @@ def _follow_highpass(session: Session, parameters: Parameters, level: Level) -> 
         if not any(steps):
             break
         measure_response(session, level, [float(f"{max(filter(None, steps)):.2g}")])
-    corners = [response.highpass() for response in responses(session)]
-    if shortfall(0.0) > 1:
-        frequency = float(f"{1.25 * min(corner.frequency.value for corner in corners if not corner.is_bound):.2g}")
-        measure_response(session, level, [frequency]).extend(shortfall, max(LONGEST, 4 / frequency))
+    corners = [corner.frequency for response in responses(session) if not (corner := response.highpass()).is_bound]
+    frequencies = [float(f"{1.25 * min((corner.value for corner in corners), default=0.0):.3g}")]
+    bent = any(_bending(corner) > parameters.target / 2 for corner in corners)
+    if bent and level.amplitude / 5 > session.smallest_amplitude:
+        # The corner moves with the swing. A tone in the pass band ties the smaller level to the others.
+        level, frequencies = dataclasses.replace(level, amplitude=level.amplitude / 5), [*frequencies, 17.0]
+    if len(frequencies) > 1 or shortfall(0.0) > 1:
+        sweep = measure_response(session, level, frequencies)
+        sweep.extend(lambda f: shortfall(f) if f == frequencies[0] else 0.0, max(LONGEST, 4 / frequencies[0]))
+
+
+def _bending(corner: Uncertain) -> float:
+    """The share of doubt from tones that showed more distortion than the ranging tone foretold."""
+    return (
+        math.hypot(*(part for name, part in corner.parts.items() if name.startswith(f"{COMPRESSION} @"))) / corner.value
+    )
 
 
 def _next_frequency(response: Response, lowest: float) -> float | None:
@@ -201,7 +215,7 @@ def _point(records: Records, parameters: Parameters, channel: str, frequency: fl
     correction = float(shape[0] / shape[1:].mean())
     gain = gain * Uncertain(correction, {f"model: moved tone @{frequency}": (correction - 1) / 10})
     if parameters.amplitude:  # the gain at that amplitude is what was asked for
-        gain = Uncertain(gain.value, {source: part for source, part in gain.parts.items() if source != COMPRESSION})
+        gain = Uncertain(gain.value, {source: part for source, part in gain.parts.items() if COMPRESSION not in source})
     converter = records.of(parameters.purpose)[0].info.converter
     if parameters.keep_droop and converter and converter.on_chip:
         gain = gain * float(converter.response(frequency * best_probe(records, channel).clock))

@@ -1,6 +1,7 @@
 """Finds the pass band and its corners. Other procedures divide by it to refer their figures to the input."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
 
@@ -31,9 +32,10 @@ def measure_passband(session: Session) -> Level:
     return level
 
 
-def survey(session: Session) -> Level:
-    """From 1.4 Hz up to where the gain has dropped."""
+def survey(session: Session, largest: float | None = None) -> Level:
+    """From 1.4 Hz up to where the gain has dropped, at the ranged amplitude or at `largest` if that is less."""
     level = find_level(session)
+    level = dataclasses.replace(level, amplitude=min(level.amplitude, largest or level.amplitude))
     top = clear_of_mains(session.records, 0.9 * highest_frequency(session.bench))
     for tones in (MIDDLE, UPPER):
         measure_response(session, level, {min(tone, top) for tone in tones}).refine(NOISE, 5.0)

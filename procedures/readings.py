@@ -18,7 +18,8 @@ SNAP = 0.002  # how far a tone may move to fall on a multisine's grid
 RESOLVED = 4.0  # amplitude over its noise; anything weaker is only bounded
 USABLE_BAND = 0.45  # of the sample rate
 CLIPS = 0.02  # third harmonic over fundamental
-FEW_CYCLES = 12  # with more, a polynomial follows the transient well enough
+FEW_CYCLES = 12
+SLOW = 30.0  # hertz; many cycles of a faster tone take next to nothing from a transient
 COMPRESSION = "model: compression"
 UNSTEADY = "the tone changed while it was measured; look for a loose cable or relay"
 
@@ -197,7 +198,7 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
             clock=probe.clock,
             clock_tolerance=tolerance,
             degree=1 if cycles < 4 else 2 if cycles < FEW_CYCLES else 4,
-            transient=cycles < FEW_CYCLES,
+            transient=cycles < FEW_CYCLES or min(tones) < SLOW,
             mains=records.mains,
             drive=list(tones.values()),
         )
@@ -226,6 +227,10 @@ def _output(record: Record, fit: ToneFit, index: int, probe: Probe) -> Uncertain
     square, cube = 4 * probe.second / probe.output, 16 * probe.most_third / probe.output**2
     compression = cube * (1.5 * float(np.sum(fit.amplitudes**2)) - 0.75 * size**2)
     parts[COMPRESSION] = size * compression / 1.5
+    if len(fit.amplitudes) > len(driven_in(record)) and fit.amplitudes[-1] > 4 * fit.sigmas[-1]:
+        # A chip may bend more here than at the probe's frequency, as a pseudo-resistor does near its corner.
+        beyond = max(3 * float(fit.amplitudes[-1]) - 2 * size * compression, 0.0)
+        parts[f"{COMPRESSION} @{driven_in(record)[0]}"] = beyond
     if fit.products.any():
         even, odd = square * fit.products[0, index], cube * fit.products[1, index] - compression * fit.phasors[index]
         parts[f"model: intermodulation @{name}"] = math.hypot(abs(even), abs(odd)) / math.sqrt(2)

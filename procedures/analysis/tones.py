@@ -73,7 +73,7 @@ def fit_tones(
     if transient:
         carriers = _rotations(nominal * clock, count, 0.0)
         others = np.vstack((carriers.real, carriers.imag, baseline, *_line_rows(lines, count)))
-        baseline = np.vstack((baseline, transient_terms(centred, others)))
+        baseline = np.vstack((baseline, transient_terms(centred, others, max(150.0, 20 * nominal.min() * count))))
     most_lines = len(lines) + MOST_LINES
     while True:
         fit = _Fit(centred, nominal, baseline, lines, clock, clock_tolerance if bounded else 0.5)

@@ -5,14 +5,14 @@ from numpy.typing import NDArray
 
 Real = NDArray[np.float64]
 
-RATES = np.geomspace(1.0, 150.0, 11)  # over the record's length
 RINGS = 20.0  # how much of the residual, in variances, a ringing decay must explain beyond a plain one
 
 
-def transient_terms(samples: Real, others: Real) -> Real:
+def transient_terms(samples: Real, others: Real, fastest: float) -> Real:
     """The two rows that take up most of what the rows `others` cannot.
 
     They are those of a pole with its derivative, which is also a double pole, or those of a Butterworth pair.
+    `fastest` is the most time constants that the record may be long.
     """
     times = np.linspace(0, 1, len(samples))
     basis = others / np.linalg.norm(others, axis=1)[:, None].clip(1e-30)
@@ -27,7 +27,7 @@ def transient_terms(samples: Real, others: Real) -> Real:
         return np.asarray((np.linalg.solve(gram, projections[..., None])[..., 0] * projections).sum(axis=1))
 
     def search(ringing: bool) -> tuple[float, Real]:
-        rates = RATES
+        rates = np.geomspace(1.0, fastest, 9)
         for _ in range(3):
             terms = _terms(rates, times, ringing)
             scores = explained(terms)

@@ -192,3 +192,10 @@ def test_screening_measures_what_the_limits_name_and_little_more():
     assert run.judgement().verdict == "pass"
     assert {found.at["frequency"] for found in run.results if found.metric == "cmrr.ratio"} == {50}
     assert run.progress.bench_time < 25
+
+
+def test_a_long_record_near_the_corner_is_not_biased_by_its_first_second():
+    chip = Amplifier(highpass=1.0, hd3=-80, noise_density=300e-9)
+    run = measure(chip.tables(), "gain", seed=1, frequencies=1, amplitude=1e-3, target="0.1%")
+    assert max(record.duration for record in run.records.values() if record.step.purpose == "gain") > 12
+    assert_holds(result(run, "gain.relative"), abs(chip.response(1) / chip.response(10)))

@@ -58,7 +58,7 @@ def test_an_address_of_another_role_does_not_keep_the_rest_from_being_made_safe(
     bench = bench_with(
         simulated, "digitizer", lambda role: simulated.link(role.replace("digitizer", "switch")), model=None
     )
-    (unconfirmed,) = HeldBench(bench).make_safe().alarms
+    (unconfirmed,) = HeldBench(bench).make_safe().failed.values()
     assert "34970A" in unconfirmed and "under [switch]" in unconfirmed
     assert simulated.circuit.environment.supply == 0
 

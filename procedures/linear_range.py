@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from instruments.waveforms import Sine
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
+from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular, weighted_sum
 from procedures.distortion import SOURCE, distortion, duration_for, fits, source_ratio, tone
 from procedures.figures import Figure
 from procedures.level import Level
@@ -16,6 +16,7 @@ from procedures.session import Session
 
 PURPOSE = "range"
 IMPURE = 0.7  # of the threshold; a bench that may distort more only bounds the range
+SCATTER = 0.06  # of the threshold, that noise may leave in a tone near it
 NARROW = 1.03  # a bracket this tight ends the search
 CUBIC = (1.6, 2.6)  # slopes of THD against amplitude, on log axes, that are smooth enough to interpolate
 
@@ -42,7 +43,9 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
             threshold += 1.5 * source_ratio(record)  # where the chip is surely past it
         # Noise need only be small beside the threshold, or beside the distance from it.
         gap = min((abs(fit.total.value - threshold) for fit in fits(session, record, harmonics)), default=0.0)
-        duration = duration_for(session, record, harmonics, 0.06, max(0.06 * threshold, min(gap, threshold) / 5), 16.0)
+        duration = duration_for(
+            session, record, harmonics, SCATTER, max(SCATTER * threshold, min(gap, threshold) / 5), 16.0
+        )
         record = session.record(replace(step, duration=duration))
         totals = [fit.total for fit in fits(session, record, harmonics)]
         resolved = [total.value for total in totals if total.value > 4 * total.noise]
@@ -53,10 +56,11 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
             over = (amplitude, thd)
         if under and over:
             span = over[0] / under[0]
+            cubic = CUBIC[0] < math.log(over[1] / under[1], span) < CUBIC[1]
+            if span < 1.8 and (cubic or abs(over[1] / span**2 - under[1]) < 2 * SCATTER * threshold):
+                return over[0] * math.sqrt(threshold / over[1])
             if span < NARROW:
                 break
-            if span < 1.8 and CUBIC[0] < math.log(over[1] / under[1], span) < CUBIC[1]:
-                return over[0] * math.sqrt(threshold / over[1])
             wanted = math.sqrt(under[0] * over[0])
         elif under:
             wanted = min(amplitude * min(1.25 * math.sqrt(threshold / under[1]), 2.5), session.largest_amplitude)
@@ -102,6 +106,12 @@ def linear_range(found: list[Trial], threshold: float) -> Figure:
     under = found[first_over - 1]
     span = math.log(over.amplitude.value / under.amplitude.value)
     slope = math.log(over.thd.value / max(under.thd.value, threshold / 100)) / span
+    # So near each other that noise sets the slope, two tones can still agree with a cubic curve, and then both count.
+    if under.resolved and abs((gap := over.thd * math.exp(-2 * span) - under.thd).value) < 3 * gap.noise:
+        estimates = [trial.amplitude * (threshold / trial.thd) ** 0.5 for trial in (under, over)]
+        weights = [estimate.noise**-2 for estimate in estimates]
+        estimate = weighted_sum(estimates, [weight / sum(weights) for weight in weights])
+        return Figure(estimate.plus("model: interpolation", rectangular(0.1 * span * estimate.value)))
     if span > math.log(1.1) and (not under.resolved or CUBIC[0] / 1.3 < slope < CUBIC[1] * 1.3):
         # A smooth, cubic curve: the stronger of the two records tells the most about it.
         estimate = over.amplitude * (threshold / over.thd) ** 0.5

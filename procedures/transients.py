@@ -37,7 +37,7 @@ class Transient:
         time = self.settling.time
         if not (self.settling.settled and self.edge.is_seen):
             return Figure(time, "lower")
-        return Figure(time, "upper" if time.value * self.rate < FEWEST_SAMPLES else None)
+        return Figure(time, "upper" if self.settling.is_ceiling or time.value * self.rate < FEWEST_SAMPLES else None)
 
     @property
     def returns(self) -> bool:

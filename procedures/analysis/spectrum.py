@@ -98,7 +98,8 @@ def without_mains(spectrum: Spectrum, mains: Iterable[float], tolerance: float) 
     density, resolution = spectrum.density.copy(), spectrum.resolution
     threshold = 1 + 4.5 / math.sqrt(spectrum.averages) + 6 / spectrum.averages
     rate, lines = 2 * float(spectrum.frequencies[-1]), {}
-    for nominal in sorted({base * order for base in mains for order in range(1, 21)}):
+    bases = tuple(mains)
+    for nominal in sorted({base * order for base in bases for order in range(1, 21)}):
         if nominal > 1.5 * rate:  # up to here a converter's filter may let a harmonic alias
             break
         place = float(folded(np.array(nominal / rate))) * rate / resolution
@@ -114,6 +115,9 @@ def without_mains(spectrum: Spectrum, mains: Iterable[float], tolerance: float) 
             line, floor = slice(top - width, top + width + 1), _floor_beside(density, top, width)
             lines[float(top * resolution)] = max(float((density[line] - floor).sum()) * resolution, 0.0)
             density[line] = floor
+        elif nominal in bases:  # hum too weak to stand out would still add its power
+            middle = round(place)
+            density[middle - LINE_WIDTH : middle + LINE_WIDTH + 1] = _floor_beside(density, middle, LINE_WIDTH)
     return replace(spectrum, density=density), lines
 
 

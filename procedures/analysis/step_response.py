@@ -26,6 +26,7 @@ class Settling:
     final: float
     smoothed: Real  # from the edge on
     noise: float = 0.0  # of that
+    is_ceiling: bool = False  # `time` is an upper bound
 
 
 def final_value(samples: Real, edge: Edge) -> float:
@@ -43,7 +44,7 @@ def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) ->
         least = min(_last_exit(smoothed, 2 * band.value + NOISIEST * noise), LATEST * len(after))
         return Settling(Uncertain(least / rate), False, final, smoothed + final, noise)
     if NOISIEST * noise > band.value:
-        raise Unmeasurable("the band lies within the noise; use a larger step or a wider band")
+        return _ceiling(after - final, rate, edge, band.value, last, noise, final)
     code = code_size(after)
     code *= math.exp(-2 * math.pi**2 * max((float(tail.std()) / code) ** 2 - 1 / 12, 0.0)) if code else 0.0  # dither
     if code > band.value:
@@ -66,6 +67,23 @@ def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) ->
     }
     time = Uncertain(max(last + offset, edge.sigma) / rate, {**(band * -slope).parts, **parts})
     return Settling(time, True, final, smoothed + final, noise)
+
+
+def _ceiling(
+    deviation: Real, rate: float, edge: Edge, band: float, sunk: float, noise: float, final: float
+) -> Settling:
+    """For a step that sinks into the noise too soon to be smoothed: a wide mean still shows when it is in the band.
+
+    That mean could hide a ring, but one that took `sunk` samples to fall most of the way is gone in twice as many.
+    """
+    tail, width = len(_tail(deviation)), 3
+    while (NOISIEST * noise) ** 2 < abs(edge.height) * band and width < tail / 4:
+        smoothed = _moving_mean(deviation, width)
+        if (left := _scatter(smoothed[-tail:])) < band / (1.3 * NOISIEST):
+            time = max(_last_exit(smoothed, band), 2 * sunk) + width
+            return Settling(Uncertain(time / rate), True, final, smoothed + final, left, is_ceiling=True)
+        width = 2 * width + 1
+    raise Unmeasurable("the band lies within the noise; use a larger step or a wider band")
 
 
 def _tail(after: Real) -> Real:

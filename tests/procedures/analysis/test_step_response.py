@@ -66,3 +66,9 @@ def test_the_next_edge_of_a_square_wave_is_found_and_a_ring_is_none():
 def test_what_cannot_be_timed_is_refused(samples, cause):
     with pytest.raises(Unmeasurable, match=cause):
         measure_settling(samples, RATE, find_edge(samples), Uncertain(0.01))
+
+
+def test_a_fast_step_in_noise_as_wide_as_the_band_gives_an_upper_bound():
+    samples = stepped(([5e3], [1, 5e3]), 0.1, noise=0.006)
+    found = measure_settling(samples, RATE, find_edge(samples), Uncertain(0.01))
+    assert found.is_ceiling and math.log(100) / 5e3 < found.time.value < 0.01

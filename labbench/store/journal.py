@@ -65,7 +65,7 @@ class Journal:
             with starting.open("wb", buffering=0) as self._file:
                 self._file.write(MAGIC)
                 self._append(_Entry(header=run.header, progress=run.progress))
-                records = {name: self._append_record(r.info, _all_rows(r)) for name, r in run.records.items()}
+                records = {name: self._append_record(r.info, r.array()) for name, r in run.records.items()}
                 for outcome in run.outcomes:
                     self._append_outcome(outcome, run.curves if outcome is run.outcomes[-1] else ())
                 if records:  # this replaces the only other copy
@@ -156,13 +156,6 @@ class Journal:
             return _read_row(self.path, offset, count, row)
         self._file.seek(offset + 8 * count * row)
         return np.fromfile(self._file, "<f8", count)
-
-
-def _all_rows(record: Record) -> Real:
-    samples = np.empty((len(record.info.channels), record.count))
-    for row in range(len(samples)):
-        samples[row] = record.row(row)
-    return samples
 
 
 def _claim(file: io.FileIO) -> bool:

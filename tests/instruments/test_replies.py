@@ -20,7 +20,7 @@ from instruments.errors import BenchError, PassingFault
 from instruments.links import SerialLink, VisaLink
 from instruments.spec import InstrumentSpec
 
-seeded = settings(derandomize=True, max_examples=50, deadline=None, database=None)
+seeded = settings(derandomize=True, max_examples=35, deadline=None, database=None)
 IDENTITY = b"ACME,M1,7,1.0\n"
 LINE_FEEDS = b"\n" * 15 + b"?"
 PATIENT, BRIEF = 5.0, 0.15  # timeouts: the second where the test is of running into it

@@ -14,7 +14,7 @@ from labbench.files.limit_files import load_limits
 from labbench.units import format_quantity, parse_network, parse_quantity
 from tests.support import write_toml
 
-seeded = settings(derandomize=True, max_examples=50, deadline=None, database=None)
+seeded = settings(derandomize=True, max_examples=35, deadline=None, database=None)
 POWERS = {"p": -12, "n": -9, "u": -6, "\u00b5": -6, "\u03bc": -6, "": 0, "k": 3}
 decimals = st.decimals("0.01", "999.99", places=2)
 

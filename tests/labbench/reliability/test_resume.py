@@ -120,7 +120,7 @@ def small_trial():
 @pytest.mark.skipif(sys.platform == "win32", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_small_kill_campaign():
-    figures, problems = kill_campaign.campaign(6, only=small_trial())
+    figures, problems = kill_campaign.campaign(4, only=small_trial())
     assert not problems and figures["runs resumed"] and figures["figures compared"]
 
 

@@ -3,9 +3,7 @@
 Drive the inputs differentially, then both together with Rs in series with one, and divide the two gains.
 """
 
-import contextlib
 import dataclasses
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,25 +12,21 @@ from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.waveforms import Sine
-from instruments.wiring import SHORT, FixtureSpec, Network, Wiring
+from instruments.wiring import SHORT, Network, Wiring
 from procedures import common_path
-from procedures.analysis.mismatch import Residue, fit_input, fixture_factor
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean
-from procedures.common_path import Seen, Sightings
-from procedures.level import DIFFERENTIAL, NO_TONE, Level, find_level
-from procedures.networks import network_conditions, series_values, stray_capacitance, toleranced
+from procedures.common_path import Sightings
+from procedures.level import DIFFERENTIAL, Level, find_level
 from procedures.procedure import Procedure, option
-from procedures.readings import SIDESTEP, clear_of_mains, near_mains, tones_for, transfer, transfers
+from procedures.readings import clear_of_mains
 from procedures.records import Records, Step
-from procedures.results import Conditions, Finding, Metric, Result
+from procedures.residues import RATIO, conditions, ratios, sightings
+from procedures.results import Finding, Result
 from procedures.session import Session, check_level
 from procedures.sweep import Manner, Sweep, sweep_step
 from procedures.transfer import check_drive, check_frequencies, confirm_drive, largest_gain
 
-RATIO = Metric("cmrr.ratio", "dB", "differential gain over common-mode gain", ("frequency", "rs", "cs"))
 DEFAULT_AMPLITUDE = 0.6
 DEFAULT_RS = (SHORT, Network(resistance=51e3), Network(resistance=800e3))
-LARGEST_INPUT_CAPACITANCE = 100e-12  # assumed where no series network shows it
 # The residue is nearly always small enough for hum to matter, and looking first would cost more than it saves.
 BESIDE_MAINS = Manner(aside=True, weight=lambda frequency: 1.0)
 
@@ -71,7 +65,7 @@ class Cmrr(Procedure[Parameters]):
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
         points = {  # the largest network last, where its residue shows that the drive was there throughout
-            rs: [f for f in parameters.frequencies if session.wants(RATIO.name, **_conditions(f, rs))]
+            rs: [f for f in parameters.frequencies if session.wants(RATIO.name, **conditions(f, rs))]
             for rs in sorted(parameters.rs or (), key=lambda network: network.resistance)
         }
         frequencies = sorted({f for wanted in points.values() for f in wanted})
@@ -87,8 +81,10 @@ class Cmrr(Procedure[Parameters]):
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         check_drive(records, channel)
-        seen = _sightings(records, parameters, channel)
-        for result, rs in _ratios(records, parameters, channel, seen):
+        seen = sightings(records, channel, parameters.frequencies)
+        for result, rs in ratios(
+            records, channel, seen, parameters.frequencies, parameters.rs or (), parameters.rs_common
+        ):
             cause = common_path.fault(seen, rs) if result.value is not None else None
             if result.bound and not (common_path.is_driven(seen, rs) or common_path.reaches_socket(records)):
                 cause = common_path.NO_DRIVE
@@ -101,15 +97,14 @@ class Cmrr(Procedure[Parameters]):
 def _measure_residue(
     session: Session, parameters: Parameters, level: Level, rs: Network, frequencies: Sequence[float]
 ) -> None:
+    def provisional(frequency: float) -> Iterator[Result]:
+        for channel in session.channels:
+            seen = sightings(session.records, channel, parameters.frequencies)
+            for result, _ in ratios(session.records, channel, seen, [frequency], [rs], parameters.rs_common):
+                yield from [] if result.invalid else [result]
+
     def enough(frequency: float) -> bool:
-        records, point = session.records, dataclasses.replace(parameters, frequencies=(frequency,), rs=(rs,))
-        results = (
-            result
-            for channel in session.channels
-            for result, _ in _ratios(records, point, channel, _sightings(records, parameters, channel))
-            if not result.invalid
-        )
-        return session.screening and session.decided(results)
+        return session.screening and session.decided(provisional(frequency))
 
     # The rest of the target is the differential gain's.
     _common_sweep(session, parameters, level, rs, frequencies).refine(
@@ -158,11 +153,11 @@ def _common_sweep(
 def _prove_path(session: Session, parameters: Parameters, level: Level, frequencies: Sequence[float]) -> None:
     """Only where the residues do not already show that the drive and each network were there."""
 
-    def sightings() -> list[Sightings]:
-        return [seen for channel in session.channels if (seen := _sightings(session.records, parameters, channel))]
+    def by_channel() -> list[Sightings]:
+        return [seen for channel in session.channels if (seen := sightings(session.records, channel, frequencies))]
 
     def undriven() -> bool:
-        return any(not common_path.is_driven(seen, rs) for seen in sightings() for rs in seen if rs in asked)
+        return any(not common_path.is_driven(seen, rs) for seen in by_channel() for rs in seen if rs in asked)
 
     def unproven(seen: Sightings, rs: Network) -> bool:
         vouched = any(other.resistance > rs.resistance and common_path.shows(seen, other) for other in seen)
@@ -170,7 +165,7 @@ def _prove_path(session: Session, parameters: Parameters, level: Level, frequenc
 
     fixture, asked = session.bench.spec.fixture, parameters.rs or ()
     witness, used = common_path.witness(fixture), {record.step.wiring.series for record in session.records}
-    doubts = any(unproven(seen, rs) for seen in sightings() for rs in seen)
+    doubts = any(unproven(seen, rs) for seen in by_channel() for rs in seen)
     if witness and witness not in used and (doubts or undriven() or parameters.rs_common != SHORT):
         _common_sweep(session, parameters, level, witness, frequencies)
     if undriven() and fixture.bypass and session.bench.digitizer:
@@ -179,85 +174,6 @@ def _prove_path(session: Session, parameters: Parameters, level: Level, frequenc
 
 def _common_mode(parameters: Parameters, rs: Network) -> Wiring:
     return Wiring(drive="common", series=rs, common=parameters.rs_common)
-
-
-def _conditions(frequency: float, rs: Network) -> Conditions:
-    return {"frequency": frequency} | network_conditions("rs", rs)
-
-
-def _see(records: Records, channel: str, rs: Network, frequency: float) -> Seen:
-    levels = [record.step.tags["level"] for record in records.of("common", series=str(rs))]
-    tones = transfers(records, "common", channel, point=frequency, series=str(rs), level=levels[-1] if levels else 0.0)
-    references = [transfer(records, "differential", channel, tone.frequency) for tone in tones]
-    if not all(reference.resolved for reference in references):
-        raise Unmeasurable(NO_TONE)
-    pairs = list(zip(tones, references, strict=True))
-    return Seen(
-        mean([tone.gain / reference.gain for tone, reference in pairs]),
-        density=max(tone.density / reference.gain.value for tone, reference in pairs),
-        own_density=min(reference.density / reference.gain.value for reference in references),
-    )
-
-
-def _sightings(records: Records, parameters: Parameters, channel: str) -> Sightings:
-    seen: dict[Network, dict[float, Seen]] = {}
-    for rs in dict.fromkeys(record.step.wiring.series for record in records.of("common")):
-        for frequency in parameters.frequencies:
-            with contextlib.suppress(Unmeasurable):
-                one = _see(records, channel, rs, frequency)
-                seen.setdefault(rs, {})[frequency] = one
-    return seen
-
-
-def _ratios(
-    records: Records, parameters: Parameters, channel: str, seen: Sightings
-) -> Iterator[tuple[Result, Network]]:
-    assert records.bench is not None
-    fixture = records.bench.fixture
-    residues = {
-        (rs, f): Residue(f, one.residue, *series_values(fixture, rs), rs.capacitance, parameters.rs_common.impedance(f))
-        for rs in seen
-        for f, one in seen[rs].items()
-        if one.resolved
-    }
-    fitted = fit_input(list(residues.values()))
-    leak = min((one.size.value for one in residues.values()), default=0.0)
-    for rs in parameters.rs or ():
-        for frequency in parameters.frequencies:
-            at = _conditions(frequency, rs)
-            try:
-                one = seen.get(rs, {}).get(frequency) or _see(records, channel, rs, frequency)
-            except Unmeasurable as reason:
-                if tones_for(records, "common", frequency, series=str(rs)):  # screening skips some
-                    yield RATIO.invalid(reason, at), rs
-                continue
-            if not one.resolved:
-                yield RATIO.measured(-one.residue.ceiling().decibels(), at, "lower"), rs
-                continue
-            size = one.residue * fixture_factor(residues[rs, frequency], fitted, stray_capacitance(fixture))
-            size = size.plus("fixture: match of the common networks", _unmatched(fixture, parameters, seen, frequency))
-            if size.without_noise().expanded > 0.4 * size.value:  # the fixture may make all of the residue
-                yield RATIO.measured(-Uncertain(size.value + size.expanded).decibels(), at, "lower"), rs
-                continue
-            doubts = {"model: single-ended drive": leak / 3}  # half of the differential drive is common mode
-            if near_mains(records, frequency):  # the mean of two sides misses a curve between them
-                doubts["model: beside the mains"] = (SIDESTEP / frequency) ** 2 / 16
-            yield RATIO.measured(-(size * Uncertain.relative(1.0, doubts)).decibels(), at), rs
-
-
-def _unmatched(fixture: FixtureSpec, parameters: Parameters, seen: Sightings, frequency: float) -> float:
-    """The residue that the tolerance of --rs-common can make, from the input's admittance at its largest."""
-    if not parameters.rs_common.resistance:
-        return 0.0
-    admittances = [
-        (one := seen[rs][frequency].residue.ceiling().value) / max(1 - one, 0.1) / abs(rs.impedance(frequency))
-        for rs in seen
-        if rs != SHORT and frequency in seen[rs]
-    ]
-    omega, (r, c) = 2 * math.pi * frequency, toleranced(fixture.common, parameters.rs_common, "common")
-    impedance = abs(parameters.rs_common.impedance(frequency))
-    spread = impedance**2 * math.hypot(r.sigma / r.value**2, omega * c.sigma)
-    return math.sqrt(2) * spread * min(admittances, default=omega * LARGEST_INPUT_CAPACITANCE)
 
 
 PROCEDURE = Cmrr()

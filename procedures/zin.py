@@ -12,36 +12,38 @@ from instruments.bench import Bench
 from instruments.fixture import is_by_hand
 from instruments.waveforms import Sine
 from instruments.wiring import SHORT, FixtureSpec, Network, Wiring
-from procedures.analysis.divider import DividerFit, DividerPoint, divider_ratio, fit_divider
-from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, propagate
-from procedures.level import DIFFERENTIAL, NO_TONE, Level, find_level
+from procedures.analysis.divider import DividerFit, divider_ratio
+from procedures.analysis.uncertain import Unmeasurable
+from procedures.impedance_figures import (
+    CAPACITANCE,
+    DROP,
+    MAGNITUDE,
+    RESISTANCE,
+    admittance_at,
+    checked_fit,
+    curves,
+    drop_conditions,
+    drop_through,
+    fitted,
+    impedances,
+    without_stray,
+)
+from procedures.level import DIFFERENTIAL, Level, find_level
 from procedures.networks import (
-    lacks_thermal_noise,
-    network_conditions,
     plain_resistors,
-    series_values,
-    stray_capacitance,
 )
 from procedures.procedure import Procedure, Unsupported, option
-from procedures.readings import RESOLVED, clear_of_mains, tones_for, transfer, transfers
+from procedures.readings import clear_of_mains, tones_for
 from procedures.records import Records
-from procedures.results import Caution, Conditions, Curve, Finding, Metric, Result
+from procedures.results import Caution, Finding
 from procedures.session import Session
 from procedures.sweep import Manner, Sweep, sweep_step
 from procedures.transfer import check_drive, check_frequencies, confirm_drive, highest_frequency
-
-MAGNITUDE = Metric("zin.magnitude", "ohm", "one input to ground, fixture removed", ("frequency",))
-RESISTANCE = Metric("zin.resistance", "ohm", "the parallel R that fits")
-CAPACITANCE = Metric("zin.capacitance", "F", "the parallel C that fits")
-DROP = Metric("zin.drop", "%", "how much of the amplitude a series network takes", ("frequency", "rs", "cs"))
 
 FIRST_GUESS = 50e6
 SCOUT_FREQUENCIES = (3.0, 37.0)
 LOWEST_SUPPORT, HIGHEST_SUPPORT = 0.25, 830.0
 RS_OVER_ZIN = 2.0  # with the drive raised to match, a larger Rs does better against noise, and worse against strays
-WORST_MISFIT = 0.05
-OPEN = "next to nothing passes the series resistor; is its relay or the generator's cable open, or Rs far too large?"
-SHORTED = "the series network takes nothing and adds no noise; is its relay stuck or a jumper across it?"
 
 
 @dataclass(frozen=True)
@@ -75,16 +77,16 @@ class Zin(Procedure[Parameters]):
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         check_drive(records, channel)
-        points, fit = _checked_fit(records, channel)
+        points, fit = checked_fit(records, channel)
         if fit.misfit > 0.005:
             yield Caution(f"the ratios depart by {fit.misfit:.1%} from R parallel to C; the uncertainty allows for it")
         measured = [f for f in parameters.frequencies if tones_for(records, "divided", f)]
-        yield from _results(records, measured, fit)
+        yield from impedances(records, measured, fit)
         for network in parameters.through or ():
             for frequency in parameters.frequencies:
                 if tones_for(records, "drop", frequency, series=str(network)):
-                    yield _drop(records, channel, network, frequency, fit)
-        yield from _curves(records, points, fit)
+                    yield drop_through(records, channel, network, frequency, fit)
+        yield from curves(records, points, fit)
 
     def expected_time(self, parameters: Parameters) -> float:
         return 20 + sum(max(4 / frequency, 2) for frequency in parameters.frequencies)
@@ -106,7 +108,7 @@ class _Divider:
         session, parameters = self.session, self.parameters
         wanted = [f for f in parameters.frequencies if session.wants(MAGNITUDE.name, frequency=f)]
         drops = {
-            network: [f for f in parameters.frequencies if session.wants(DROP.name, **_drop_conditions(f, network))]
+            network: [f for f in parameters.frequencies if session.wants(DROP.name, **drop_conditions(f, network))]
             for network in parameters.through or ()
         }
         spare = self._spare_frequencies()
@@ -200,10 +202,10 @@ class _Divider:
             names = {name for name, end in self.ends.items() if end == frequency} | {MAGNITUDE.name}
             noises, rs = [0.0], sweep.records[0].step.wiring.series
             for records, fit in self._fits():
-                g, c = _chip(records, fit)
-                sizes = (_admittance(g, c, frequency), g, c)
+                g, c = without_stray(records, fit)
+                sizes = (admittance_at(g, c, frequency), g, c)
                 slopes = fit.slopes(frequency, rs.resistance, rs.capacitance)
-                for result, size, slope in zip(_results(records, [frequency], fit), sizes, slopes, strict=True):
+                for result, size, slope in zip(impedances(records, [frequency], fit), sizes, slopes, strict=True):
                     if result.metric not in names or self.session.decided([result]):
                         continue
                     if not result.bound or sweep.seconds[frequency] < parameters.duration / 3:  # a bound barely moves
@@ -218,128 +220,11 @@ class _Divider:
         records = self.session.records
         for channel in self.session.channels:
             with contextlib.suppress(Unmeasurable):
-                yield records, _fit(records, channel)[1]
+                yield records, fitted(records, channel)[1]
 
 
 def _choices(fixture: FixtureSpec, parameters: Parameters) -> list[Network]:
     return [network for network in parameters.rs or plain_resistors(fixture) if network != SHORT]
-
-
-def _fit(records: Records, channel: str) -> tuple[list[DividerPoint], DividerFit]:
-    """The points include those lost in the noise, which the fit leaves out."""
-
-    def fit() -> tuple[list[DividerPoint], DividerFit]:
-        assert records.bench is not None
-        points = []
-        for rs in dict.fromkeys(record.step.wiring.series for record in records.of("divided")):
-            for divided in transfers(records, "divided", channel, series=str(rs)):
-                direct = transfer(records, "direct", channel, divided.frequency)
-                if direct.resolved:
-                    ratio = divided.gain / direct.gain
-                    points.append(DividerPoint(divided.frequency, ratio, *series_values(records.bench.fixture, rs)))
-        if not points:
-            raise Unmeasurable(NO_TONE)
-        if len({point.frequency for point in points if _is_resolved(point)}) < 2:
-            raise Unmeasurable(OPEN)
-        return points, fit_divider(list(filter(_is_resolved, points)))
-
-    return next(iter(records)).remember(("divider", channel, tuple(record.info.name for record in records)), fit)
-
-
-def _is_resolved(point: DividerPoint) -> bool:
-    return point.ratio.value > RESOLVED * point.ratio.noise
-
-
-def _checked_fit(records: Records, channel: str) -> tuple[list[DividerPoint], DividerFit]:
-    """A shorted resistor looks like a perfect input, and an open one like a very bad one."""
-    for rs in dict.fromkeys(record.step.wiring.series for record in records.of("divided")):
-        divided = transfers(records, "divided", channel, series=str(rs))[-1]
-        direct = transfer(records, "direct", channel, divided.frequency)
-        if direct.resolved and (passed := divided.gain.value / direct.gain.value) > 0.9:
-            added, own = divided.density / direct.gain.value, direct.density / direct.gain.value
-            if lacks_thermal_noise(rs, divided.frequency, min(passed, 1.0), added, own):
-                raise Unmeasurable(SHORTED)
-    points, fit = _fit(records, channel)
-    lost = any(fit.ratio(point) > 5 * point.ratio.ceiling().value for point in points)
-    if lost or max(point.ratio.value for point in points if _is_resolved(point)) < 0.04:
-        raise Unmeasurable(OPEN)
-    if fit.misfit > WORST_MISFIT or fit.conductance.value < -5 * fit.conductance.sigma:
-        raise Unmeasurable("the ratios do not fit R parallel to C; check the series networks and their relays")
-    return list(filter(_is_resolved, points)), fit
-
-
-def _chip(records: Records, fit: DividerFit) -> tuple[Uncertain, Uncertain]:
-    assert records.bench is not None
-    return fit.conductance, fit.capacitance - stray_capacitance(records.bench.fixture)
-
-
-def _results(records: Records, frequencies: Iterable[float], fit: DividerFit) -> Iterator[Result]:
-    conductance, capacitance = _chip(records, fit)
-    for frequency in frequencies:
-        at: Conditions = {"frequency": frequency}
-        admittance, susceptance = (
-            _admittance(conductance, capacitance, frequency),
-            2 * math.pi * frequency * capacitance,
-        )
-        if admittance.value > 4 * max(admittance.sigma, conductance.sigma, susceptance.sigma):
-            yield MAGNITUDE.measured(1 / admittance, at)
-        else:
-            yield MAGNITUDE.measured(Uncertain(1 / math.hypot(_most(conductance), _most(susceptance))), at, "lower")
-    if conductance.value > 5 * conductance.sigma:
-        yield RESISTANCE.measured(1 / conductance)
-    else:
-        yield RESISTANCE.measured(Uncertain(1 / _most(conductance)), bound="lower")
-    if capacitance.value > 4 * capacitance.sigma:
-        yield CAPACITANCE.measured(capacitance)
-    else:
-        yield CAPACITANCE.measured(Uncertain(_most(capacitance)), bound="upper")
-
-
-def _admittance(conductance: Uncertain, capacitance: Uncertain, frequency: float) -> Uncertain:
-    parts = (conductance, 2 * math.pi * frequency * capacitance)
-    admittance = propagate(math.hypot, *parts)
-    # Where one part is lost in the noise the slope to it is nil, yet it may still add in quadrature.
-    hidden = sum(part.sigma**2 for part in parts if part.value < 3 * part.sigma)
-    return admittance.plus("noise: unresolved part", hidden / max(admittance.value, 1e-300))
-
-
-def _most(quantity: Uncertain) -> float:
-    return max(quantity.value, 0.0) + quantity.expanded
-
-
-def _drop_conditions(frequency: float, network: Network) -> Conditions:
-    return {"frequency": frequency} | network_conditions("rs", network)
-
-
-def _drop(records: Records, channel: str, network: Network, frequency: float, fit: DividerFit) -> Result:
-    """As measured, with the fixture's strays in it."""
-    assert records.bench is not None
-    at = _drop_conditions(frequency, network)
-    try:
-        tones = transfers(records, "drop", channel, point=frequency, series=str(network))
-        drop = 1 - mean([tone.gain / transfer(records, "direct", channel, tone.frequency).gain for tone in tones])
-    except Unmeasurable as reason:
-        return DROP.invalid(reason, at)
-    values = (*series_values(records.bench.fixture, network), fit.conductance, fit.capacitance)
-    expected = 1 - propagate(lambda *circuit: divider_ratio(frequency, *circuit), *values)
-    slack = 2 * (drop - expected).expanded
-    if drop.value < expected.value / 2 - slack:
-        return DROP.invalid(SHORTED, at)
-    if 1 - drop.value < (1 - expected.value) / 2 - slack:
-        return DROP.invalid(OPEN, at)
-    tolerances = {source: part for source, part in expected.parts.items() if source.endswith(f"@{network}")}
-    return DROP.measured(drop + Uncertain(0.0, tolerances), at)
-
-
-def _curves(records: Records, points: list[DividerPoint], fit: DividerFit) -> Iterator[Curve]:
-    table = np.array([(p.frequency, p.resistance.value, p.ratio.value, p.ratio.expanded, fit.ratio(p)) for p in points])
-    units = {"frequency": "Hz", "rs": "ohm", "ratio": "V/V", "uncertainty": "V/V", "fitted": "V/V"}
-    yield Curve("zin.ratios", dict(zip(units, table.T, strict=True)), units)
-    conductance, capacitance = (max(part.value, 0.0) for part in _chip(records, fit))
-    if conductance or capacitance:
-        grid = np.geomspace(table[:, 0].min(), table[:, 0].max(), 100)
-        columns = {"frequency": grid, "magnitude": 1 / np.hypot(conductance, 2 * np.pi * grid * capacitance)}
-        yield Curve("zin.fit", columns, {"frequency": "Hz", "magnitude": "ohm"})
 
 
 PROCEDURE = Zin()

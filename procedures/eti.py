@@ -8,7 +8,7 @@ import cmath
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,32 @@ class Parameters:
     reference: Network | None = option(None, "ohm", "The load to calibrate on; by default the resistor nearest 50k")
     tolerance: float = option(0.05, "%", "The error that ends the range", minimum=1e-4, maximum=1.0)
     duration: float = option(1.0, "s", "Of each reading", minimum=0.2, maximum=600.0)
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """For a load of exactly its nominal value, so the real one's tolerance is in the uncertainty."""
+
+    known: float
+    magnitude: Uncertain
+    phase: Uncertain
+
+    @staticmethod
+    def of(
+        bench: BenchSpec, channel: ImpedanceChannel, load: Network, magnitude: Uncertain, phase: Uncertain
+    ) -> "_Reading":
+        parts = toleranced(bench.fixture.loads, load, "load")
+        size = propagate(lambda r, c: abs(_impedance(channel, r, c)), *parts)
+        angle = propagate(lambda r, c: math.degrees(cmath.phase(_impedance(channel, r, c))), *parts)
+        return _Reading(size.value, magnitude * (size.value / size), phase - angle + angle.value)
+
+    @property
+    def error(self) -> Uncertain:
+        return self.magnitude / self.known - 1
+
+    def is_within(self, tolerance: float) -> bool | None:
+        margin = tolerance - abs(self.error.value)
+        return margin > 0 if abs(margin) >= self.error.expanded else None
 
 
 class Eti(Procedure[Parameters]):
@@ -123,38 +149,45 @@ class Eti(Procedure[Parameters]):
             )
         _check_steady(records, impedance, channel, calibration[0], size.value)
 
-        rows = []
-        within: dict[float, bool | None] = {}
+        readings: dict[Network, _Reading | Unmeasurable] = {}
         # The reference reads right by construction, which proves nothing.
         for load in (load for load in _loads(parameters)[1:] if records.of("load", load=str(load))):
-            at = network_conditions("load", load)
             try:
-                reading = _reading(records, impedance, load, channel)
+                volts = _reading(records, impedance, load, channel)
+                readings[load] = _Reading.of(
+                    bench, impedance, load, *_calibrated(bench, impedance, volts, calibration, reference, load)
+                )
             except Unmeasurable as reason:
-                yield from (metric.invalid(reason, at) for metric in LOAD_METRICS)
-                if not load.capacitance:  # a rail is the chip's limit, but a dropout says nothing
-                    railed = any(record.railed(channel) for record in _latest(records, load))
-                    within[load.resistance] = False if railed else None
-                continue
-            magnitude, phase = _calibrated(bench, impedance, reading, calibration, reference, load)
-            parts = toleranced(bench.fixture.loads, load, "load")
-            known = propagate(lambda r, c: abs(_impedance(impedance, r, c)), *parts)
-            error = magnitude / known - 1
-            # Each figure is for a load of exactly its nominal value, so the real one's tolerance counts.
-            yield MAGNITUDE.measured(magnitude * (known.value / known), at)
-            if impedance.readout == "iq":
-                angle = propagate(lambda r, c: math.degrees(cmath.phase(_impedance(impedance, r, c))), *parts)
-                yield PHASE.measured(phase - angle + angle.value, at)
-            yield ERROR.measured(error, at)
-            rows.append((known.value, magnitude.value, magnitude.expanded, load.capacitance))
+                readings[load] = reason
+        good = {load: reading for load, reading in readings.items() if isinstance(reading, _Reading)}
+        _check_loads_differ(good.values(), abs(reference.impedance(impedance.frequency)))
+        for load in _left_open(good, reference, parameters.tolerance):
+            readings[load] = Unmeasurable(
+                "this load reads far too high while a larger one reads right; is its relay open?"
+            )
+            del good[load]
+
+        within: dict[float, bool | None] = {}  # None where it cannot be told
+        for load, reading in readings.items():
+            at = network_conditions("load", load)
+            if isinstance(reading, _Reading):
+                yield MAGNITUDE.measured(reading.magnitude, at)
+                if impedance.readout == "iq":
+                    yield PHASE.measured(reading.phase, at)
+                yield ERROR.measured(reading.error, at)
+                verdict = reading.is_within(parameters.tolerance)
+            else:
+                yield from (metric.invalid(reading, at) for metric in LOAD_METRICS)
+                # A rail is the chip's limit, but a dropout says nothing.
+                verdict = False if any(record.railed(channel) for record in _latest(records, load)) else None
             if not load.capacitance:
-                margin = parameters.tolerance - abs(error.value)
-                within[load.resistance] = margin > 0 if abs(margin) >= error.expanded else None  # None: undecided
-        _check_loads_differ(rows, abs(reference.impedance(impedance.frequency)))
+                within[load.resistance] = verdict
         yield _range(bench, reference, within)
-        if rows:
+        if rows := sorted(
+            (r.known, r.magnitude.value, r.magnitude.expanded, load.capacitance) for load, r in good.items()
+        ):
             units = {"known": "ohm", "measured": "ohm", "uncertainty": "ohm", "capacitance": "F"}
-            yield Curve("eti.loads", dict(zip(units, np.array(sorted(rows)).T, strict=True)), units)
+            yield Curve("eti.loads", dict(zip(units, np.array(rows).T, strict=True)), units)
 
     def expected_time(self, parameters: Parameters) -> float:
         return len(_loads(parameters)) * (2 * parameters.duration + 0.5)
@@ -200,11 +233,18 @@ def _check_steady(records: Records, impedance: ImpedanceChannel, channel: str, f
             raise Unmeasurable("the reference load reads differently at the end; the channel railed, died or drifts")
 
 
-def _check_loads_differ(rows: list[tuple[float, float, float, float]], reference: float) -> None:
+def _check_loads_differ(readings: Iterable[_Reading], reference: float) -> None:
     """A railed output reads the reference's value for every load."""
-    unlike = [measured for known, measured, *_ in rows if not 0.7 < known / reference < 1.4]
+    unlike = [reading.magnitude.value for reading in readings if not 0.7 < reading.known / reference < 1.4]
     if unlike and all(math.isclose(measured, reference, rel_tol=0.03) for measured in unlike):
         raise Unmeasurable("every load reads the same; is the output railed, or the load not connected?")
+
+
+def _left_open(readings: dict[Network, _Reading], reference: Network, tolerance: float) -> list[Network]:
+    """Small loads may read high from an offset, but one between two that read right cannot."""
+    largest = max((reading.known for reading in readings.values() if reading.is_within(tolerance)), default=0.0)
+    between = (load for load, reading in readings.items() if reference.resistance < reading.known < largest)
+    return [load for load in between if readings[load].error.value > 0.5]
 
 
 def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float) -> complex:

@@ -104,6 +104,7 @@ def measure_distortion(
         fit = _without_hum(fit, samples, orders, degree, lines)
     if not fit.amplitudes[0] > 10 * fit.sigmas[0]:
         raise Unmeasurable(NO_TONE)
+    _check_steady(fit)
     found = _as_ratios(fit, rate, orders, degree)
     extra, taken = _at_half_the_rate(fit, harmonics)
     return dataclasses.replace(
@@ -160,6 +161,18 @@ def _projected(samples: Real, tone: float, orders: Real, degree: int) -> _Fitted
 
 def _floor(power: Real, index: int, reach: int) -> float:
     return float(np.median(power[max(index - reach, 1) : index + reach])) / math.log(2)
+
+
+def _check_steady(fit: _Fitted) -> None:
+    """A tone that is absent for part of the record leaves itself in the residual there."""
+    count, amplitude = len(fit.residual), float(fit.amplitudes[0])
+    power = float(fit.residual @ fit.residual) / count
+    if power > 1e-3 * amplitude**2:
+        parts = min(int(fit.frequency.value * count), 16)
+        left = 2 * fit.residual * np.exp(2j * np.pi * fit.frequency.value * np.arange(count))
+        worst = max(abs(part.mean()) for part in np.array_split(left, parts))
+        if worst > max(0.3 * amplitude, 5 * math.sqrt(2 * power * parts / count)):
+            raise Unmeasurable("the tone drops out or changes during the record; check the cables and the generator")
 
 
 def _drift_is_left(fit: _Fitted) -> bool:

@@ -89,6 +89,7 @@ def test_the_scatter_over_many_records_is_the_stated_one():
         (np.arange(1000.0) ** 2, "no tone"),
         (np.sin(np.linspace(0, 15, 1000)), "cycles"),
         (np.append(np.sin(np.arange(1000.0)), 9.9e37), "overload"),
+        (np.sin(np.arange(4000.0) / 5) * (np.arange(4000) < 3400), "drops out"),
         (np.sin(np.arange(20.0)), "too few"),
     ],
 )

@@ -17,6 +17,7 @@ from procedures import transfer
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 from procedures.level import DIFFERENTIAL, best_probe, find_level
+from procedures.liveness import check_still_alive, record_sign_of_life
 from procedures.procedure import Procedure, option
 from procedures.records import Record, Records
 from procedures.results import Conditions, Finding, Metric
@@ -53,7 +54,7 @@ class CommonMode(Procedure[Parameters]):
         return [DIFFERENTIAL, COMMON]
 
     def acquire(self, session: Session, parameters: Parameters) -> None:
-        find_level(session)
+        level = find_level(session)
         frequency = _clear_of_mains(session.records, parameters.frequency)
         rungs = [session.largest_amplitude / RUNG**n for n in reversed(range(RUNGS))]
         rungs = [rung for rung in rungs if rung >= session.smallest_amplitude]
@@ -69,8 +70,10 @@ class CommonMode(Procedure[Parameters]):
                 bisect.bisect_left(rungs, True, key=partial(fails, channel))
 
         on_working_channels(session, search)
+        record_sign_of_life(session, level)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
+        check_still_alive(records, channel)
         at: Conditions = {"frequency": parameters.frequency}
         taken = {_amplitude(record).value: record for record in records.of(PURPOSE)}
         good, failed = bracket({size: _is_linear(records, r, channel, parameters) for size, r in taken.items()})

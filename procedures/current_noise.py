@@ -16,6 +16,7 @@ from procedures.analysis.spectrum import welch, without_mains
 from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
 from procedures.level import DIFFERENTIAL, Level, find_level
+from procedures.liveness import check_still_alive, record_sign_of_life
 from procedures.networks import series_values
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Record, Records, Step
@@ -77,9 +78,11 @@ class CurrentNoise(Procedure[Parameters]):
         session.record(step)
         shorter = max(parameters.duration / 3, FEWEST_CYCLES / frequency)
         session.record(replace(step, purpose="voltage noise", wiring=Wiring(), duration=shorter))
+        record_sign_of_life(session, level)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         assert records.bench is not None
+        check_still_alive(records, channel)
         at: Conditions = {"frequency": parameters.frequency}
         (record,), (shorted,) = records.of(PURPOSE), records.of("voltage noise")
         rs, tones = record.step.wiring.series, [parameters.frequency * share for share in OCTAVES]

@@ -16,6 +16,7 @@ from procedures.analysis.recombination import fit_lowpass, recombined
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
 from procedures.full_scale import filling
 from procedures.level import DIFFERENTIAL
+from procedures.pacing import rounded
 from procedures.passband import measure_passband, passband
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Records
@@ -63,7 +64,7 @@ class Flatness(Procedure[Parameters]):
                 float(f"{filling(session, level, FILL) * math.hypot(1, 1 / multiple):.2g}"), session.largest_amplitude
             )
             step = transfer.tone_step(PURPOSE, DIFFERENTIAL, frequency, amplitude, None)
-            step = replace(step, output=OUTPUT, rate=max(100.0, 20 * frequency))
+            step = replace(step, settle=rounded(1 / frequency), output=OUTPUT, rate=max(100.0, 20 * frequency))
             transfer.measure(session, step, parameters.target / 2, parameters.duration)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:

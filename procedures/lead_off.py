@@ -129,6 +129,8 @@ class LeadOff(Procedure[Parameters]):
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         readings = _readings(records, channel)
+        if all(np.abs(reading.change).max() <= parameters.band for reading in readings):
+            raise Unmeasurable("the reading did not move when the lead came off; is the channel stuck?")
         yield _detection(readings, parameters).result(DETECTION)
         try:
             yield _recovery(readings, parameters).result(RECOVERY)
@@ -197,8 +199,6 @@ def _detection(readings: list[_Reading], parameters: Parameters) -> Figure:
 
 def _recovery(readings: list[_Reading], parameters: Parameters) -> Figure:
     """By the output that returns last."""
-    if all(np.abs(reading.change).max() <= parameters.band for reading in readings):
-        raise Unmeasurable("the reading did not move when the lead came off; is the channel stuck?")
     found = []
     for reading in readings:
         if 6 * reading.noise > parameters.band:

@@ -14,6 +14,7 @@ from procedures.analysis.merit import ROOM, noise_efficiency, walden
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 from procedures.full_scale import PURPOSE, effective_bits, has_converter, record_full_scale
 from procedures.level import DIFFERENTIAL, best_probe
+from procedures.liveness import check_still_alive
 from procedures.noise_spectrum import InputNoise
 from procedures.passband import passband
 from procedures.procedure import Procedure, Unsupported, option
@@ -96,6 +97,7 @@ class Power(Procedure[Parameters]):
             band: Conditions = {"low": parameters.low, "high": parameters.high}
             try:
                 best_probe(records, channel)
+                check_still_alive(records, channel)
                 nef, noise_bound = _nef(records, parameters, channel, current)
                 yield NEF.measured(nef, band, bound or noise_bound)
                 yield PEF.measured(nef**2 * voltage, band, bound or noise_bound)

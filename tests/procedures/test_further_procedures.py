@@ -231,3 +231,14 @@ def test_lead_off_is_timed_both_ways(stuck, expected):
     agrees(result(run, "lead_off.detection"), time_constant * math.log(3 / 2.7), 0.03)
     agrees(result(run, "lead_off.recovery"), stuck + time_constant * math.log(3 / 0.0075), 0.03)
     assert run.verdict == expected
+
+
+@pytest.mark.parametrize(
+    ("procedure", "fault"),
+    [("common_mode", "unplugged,at=8.5s"), ("current_noise", "unplugged,at=40s"), ("lead_off", "railed")],
+)
+def test_a_bench_that_breaks_half_way_gives_no_figure(labbench, procedure, fault):
+    shorter = ("--duration", "1s") if procedure == "lead_off" else ()
+    outcome = labbench("run", procedure, "--sim", "dae", "--limits", "none", "--fault", fault, "--json", *shorter)
+    assert outcome.code == 3
+    assert all(found["invalid"] for found in outcome.json["results"])

@@ -3,11 +3,13 @@
 python -m benchmarks.startup_speed
 """
 
+import compileall
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 FLOOR = ("-c", "import numpy, h5py, typer, rich.console, pyvisa")
 COMMANDS = {
@@ -25,6 +27,8 @@ def _seconds(*arguments: str) -> float:
 
 def measure(rounds: int = 9) -> dict[str, float]:
     """Median wall seconds. The commands take turns, so that a change in the machine's speed hits them all."""
+    for package in ("labbench", "procedures", "instruments"):  # as an install does, and did for the libraries
+        compileall.compile_dir(Path(__file__).parent.parent / package, quiet=2)
     times: dict[str, list[float]] = {name: [] for name in ("floor", *COMMANDS)}
     with tempfile.TemporaryDirectory() as out:
         for _ in range(rounds + 1):

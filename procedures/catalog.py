@@ -1,5 +1,6 @@
 """Finds procedures. A module of this package that has a PROCEDURE is one, and is named as it is."""
 
+import functools
 import importlib
 import pkgutil
 from typing import Any
@@ -30,6 +31,7 @@ def everything() -> dict[str, Procedure[Any]]:
     return {name: procedure for name in names if (procedure := _in_module(name)) and procedure.listed} | _registered
 
 
+@functools.cache
 def _module_names() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(procedures.__path__) if not module.ispkg]
 

@@ -113,13 +113,20 @@ class Readings:
         first = {size(record): record for record in self.of("ladder")}
         for record in self.of("again"):
             before = first[size(record)]
-            if record.railed(self.channel) and before.railed(self.channel):
-                continue
-            moved = self.change(record, before)
+            if record.railed(self.channel) or before.railed(self.channel):  # at the very edge, noise decides that
+                moved = Uncertain(self._held(record) - self._held(before))
+            else:
+                moved = self.change(record, before)
             if abs(moved.value) > self.tolerance * abs(gain.value) * max(size(record), start) + 5 * moved.noise:
                 raise Unmeasurable(
                     "the same current read differently at the end; check the contacts, or raise --settle"
                 )
+
+    def _held(self, record: Record) -> float:
+        """The mean, with overload readings at the converter's ends."""
+        converter = record.info.converter
+        assert converter is not None
+        return float(record.raw(self.channel).clip(converter.low, converter.high).mean())
 
     def range(self) -> Figure:
         good, failed = bracket(self.in_range())

@@ -15,7 +15,7 @@ from procedures.analysis.uncertain import Uncertain, Unmeasurable
 from procedures.level import DIFFERENTIAL, NO_TONE, Level, best_probe
 from procedures.passband import PURPOSE, measure_response, passband, responses, survey
 from procedures.procedure import Procedure, option
-from procedures.readings import COMPRESSION, SNAP, USABLE_BAND, Transfer, midway, tones_for, transfers
+from procedures.readings import COMPRESSION, SNAP, USABLE_BAND, Transfer, midway, small_signal, tones_for, transfers
 from procedures.records import Records
 from procedures.results import Caution, Conditions, Curve, Finding, Metric, Result
 from procedures.session import Session, check_level
@@ -216,6 +216,8 @@ def _point(records: Records, parameters: Parameters, channel: str, frequency: fl
     gain = gain * Uncertain(correction, {f"model: moved tone @{frequency}": (correction - 1) / 10})
     if parameters.amplitude:  # the gain at that amplitude is what was asked for
         gain = Uncertain(gain.value, {source: part for source, part in gain.parts.items() if COMPRESSION not in source})
+    else:
+        gain = small_signal(records, channel, gain)
     converter = records.of(parameters.purpose)[0].info.converter
     if parameters.keep_droop and converter and converter.on_chip:
         gain = gain * float(converter.response(frequency * best_probe(records, channel).clock))

@@ -15,7 +15,7 @@ from procedures.networks import (
     series_values,
     stray_capacitance,
 )
-from procedures.readings import RESOLVED, transfer, transfers
+from procedures.readings import RESOLVED, small_signal, transfer, transfers
 from procedures.records import Records
 from procedures.results import Conditions, Curve, Metric, Result
 
@@ -39,7 +39,7 @@ def fitted(records: Records, channel: str) -> tuple[list[DividerPoint], DividerF
             for divided in transfers(records, "divided", channel, series=str(rs)):
                 direct = transfer(records, "direct", channel, divided.frequency)
                 if direct.resolved:
-                    ratio = divided.gain / direct.gain
+                    ratio = small_signal(records, channel, divided.gain / direct.gain)
                     points.append(DividerPoint(divided.frequency, ratio, *series_values(records.bench.fixture, rs)))
         if not points:
             raise Unmeasurable(NO_TONE)

@@ -40,6 +40,8 @@ class Probe:
     peak: float
     most_third: float  # what `third` may be, counting the noise
     second: float
+    bend: float  # the part of the third harmonic whose phase says compression; negative if the curve expands
+    bend_sigma: float
 
     @property
     def found(self) -> bool:
@@ -116,6 +118,8 @@ def _probe(record: Record, channel: str) -> Probe:
             samples, record.info.rate, [frequency, 2 * frequency, 3 * frequency], clock_tolerance=tolerance
         )
         (first, second, third), (noise, second_noise, third_noise) = tones.amplitudes.clip(1e-100), tones.sigmas
+        along = -float(third * np.cos(np.angle(tones.phasors[2]) - 3 * np.angle(tones.phasors[0])))
+        trust = float(third**2 / (third**2 + 4 * third_noise**2))
         return Probe(
             amplitude=stimulus.waveform.amplitude,
             output=2 * float(first),
@@ -124,6 +128,9 @@ def _probe(record: Record, channel: str) -> Probe:
             clock=tones.clock,
             clock_sigma=tones.clock_sigma,
             peak=float(np.abs(samples).max()),
+            # Half is in doubt: the generator has a harmonic too, and the curve may lie ahead of the chip's filters.
+            bend_sigma=math.hypot(third_noise, third / 2) / float(first),
+            bend=trust * along / float(first),
             most_third=float(max(third, third_noise) / first),
             second=float(second / first) if second > 3 * second_noise else 0.0,
         )

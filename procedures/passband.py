@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from procedures.analysis.response import Response, fit_response
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
 from procedures.level import DIFFERENTIAL, NO_TONE, Level, find_level
-from procedures.readings import Transfer, clear_of_mains, in_notch, transfers
+from procedures.readings import Transfer, clear_of_mains, in_notch, small_signal, transfers
 from procedures.records import Records
 from procedures.session import Session
 from procedures.sweep import Sweep, sweep_step
@@ -69,7 +69,9 @@ def passband(records: Records, channel: str) -> Response:
         used = near if len(near) >= 5 else resolved
         if not used:
             raise Unmeasurable(NO_TONE)
-        response = fit_response([point.frequency for point in used], [point.gain for point in used])
+        response = fit_response(
+            [point.frequency for point in used], [small_signal(records, channel, point.gain) for point in used]
+        )
         for lost in (point for point in points if not point.resolved and point.frequency < response.highest):
             if response.at(lost.frequency).value > max(20 * lost.gain.noise, 0.5 * most):
                 raise Unmeasurable(NO_TONE)

@@ -21,6 +21,7 @@ CLIPS = 0.02  # third harmonic over fundamental
 FEW_CYCLES = 12
 SLOW = 30.0  # hertz; many cycles of a faster tone take next to nothing from a transient
 COMPRESSION = "model: compression"
+ALLOWANCE = 1.5  # the compression that may be, over the standard uncertainty that stands for it
 UNSTEADY = "the tone changed while it was measured; look for a loose cable or relay"
 
 
@@ -63,6 +64,14 @@ def tones_for(records: Records, purpose: str, point: float | None, **tags: float
 def transfer(records: Records, purpose: str, channel: str, frequency: float, **tags: float | str) -> Transfer:
     """At the requested frequency, or within SNAP of it: midway between the two sides, if it was stepped aside."""
     return midway(transfers(records, purpose, channel, point=frequency, **tags))
+
+
+def small_signal(records: Records, channel: str, quantity: Uncertain) -> Uncertain:
+    """Takes the chip's compression out of a gain, or of anything made of gains, in place of only allowing for it."""
+    probe = best_probe(records, channel)
+    slope = quantity.parts.get(COMPRESSION, 0.0) * ALLOWANCE / probe.most_third
+    corrected = quantity * (1 + slope * probe.bend / quantity.value) if quantity.value else quantity
+    return Uncertain(corrected.value, {**corrected.parts, COMPRESSION: slope * probe.bend_sigma})
 
 
 def midway(found: Sequence[Transfer]) -> Transfer:
@@ -222,11 +231,10 @@ def _output(record: Record, fit: ToneFit, index: int, probe: Probe) -> Uncertain
     size, sigma, name = float(fit.amplitudes[index]), float(fit.sigmas[index]), f"{record.info.name} {index}"
     parts = {f"noise: record @{name}": sigma}
 
-    # The probe's harmonics give the chip's curve, y + a y^2 - b y^3. Where the curve sits among the chip's filters
-    # is unknown, so its effect is allowed for and not taken out.
+    # The probe's harmonics give the chip's curve, y + a y^2 - b y^3. See also small_signal.
     square, cube = 4 * probe.second / probe.output, 16 * probe.most_third / probe.output**2
     compression = cube * (1.5 * float(np.sum(fit.amplitudes**2)) - 0.75 * size**2)
-    parts[COMPRESSION] = size * compression / 1.5
+    parts[COMPRESSION] = size * compression / ALLOWANCE
     if len(fit.amplitudes) > len(driven_in(record)) and fit.amplitudes[-1] > 4 * fit.sigmas[-1]:
         # A chip may bend more here than at the probe's frequency, as a pseudo-resistor does near its corner.
         beyond = max(3 * float(fit.amplitudes[-1]) - 2 * size * compression, 0.0)

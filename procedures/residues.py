@@ -10,7 +10,7 @@ from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean
 from procedures.common_path import Seen, Sightings
 from procedures.level import NO_TONE
 from procedures.networks import network_conditions, series_values, stray_capacitance, toleranced
-from procedures.readings import SIDESTEP, near_mains, tones_for, transfer, transfers
+from procedures.readings import SIDESTEP, near_mains, small_signal, tones_for, transfer, transfers
 from procedures.records import Records
 from procedures.results import Conditions, Metric, Result
 
@@ -30,7 +30,7 @@ def _see(records: Records, channel: str, rs: Network, frequency: float) -> Seen:
         raise Unmeasurable(NO_TONE)
     pairs = list(zip(tones, references, strict=True))
     return Seen(
-        mean([tone.gain / reference.gain for tone, reference in pairs]),
+        small_signal(records, channel, mean([tone.gain / reference.gain for tone, reference in pairs])),
         density=max(tone.density / reference.gain.value for tone, reference in pairs),
         own_density=min(reference.density / reference.gain.value for reference in references),
     )

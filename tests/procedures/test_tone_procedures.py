@@ -199,3 +199,10 @@ def test_a_long_record_near_the_corner_is_not_biased_by_its_first_second():
     run = measure(chip.tables(), "gain", seed=1, frequencies=1, amplitude=1e-3, target="0.1%")
     assert max(record.duration for record in run.records.values() if record.step.purpose == "gain") > 12
     assert_holds(result(run, "gain.relative"), abs(chip.response(1) / chip.response(10)))
+
+
+def test_the_gain_is_the_small_signal_one_unless_an_amplitude_is_given():
+    chip = Amplifier(hd3=-40, hd3_at=1e-3)  # compresses by 0.19 % at a quarter of that
+    run = measure(chip.tables(), "gain", frequencies=10, amplitude=1e-3)
+    assert result(run, "gain.midband").value == approx(chip.gain, rel=1e-3)
+    assert result(run, "gain.magnitude").value == approx(abs(chip.response(10)) / 1.03, rel=2e-3)

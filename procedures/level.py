@@ -18,6 +18,7 @@ LARGEST_AMPLITUDE = 0.1
 CLIPPED = 0.03  # third harmonic over fundamental
 LINEAR = 1.5e-4  # likewise; a generator alone may give this much
 MOST_THIRD = 1e-3  # likewise; what a level may cause, unless noise is worse
+SURE = 4.5  # a harmonic over its noise; a false one would hold the level down for the whole run
 DIFFERENTIAL = Wiring(drive="differential")
 NO_TONE = "no tone reaches the output; is the generator connected, the chip powered, and each jumper in place?"
 
@@ -124,7 +125,7 @@ def _probe(record: Record, channel: str) -> Probe:
             amplitude=stimulus.waveform.amplitude,
             output=2 * float(first),
             noise=2 * float(noise),
-            third=float(third / first) if third > 3 * third_noise else 0.0,
+            third=float(third / first) if third > SURE * third_noise else 0.0,
             clock=tones.clock,
             clock_sigma=tones.clock_sigma,
             peak=float(np.abs(samples).max()),

@@ -43,7 +43,7 @@ def find_edge(samples: Real, quiet: int | None = None) -> Edge:
         quiet = moving - 3 * (risen - moving)  # a filter of high order starts long before it shows
     quiet = max(quiet, 1)
     ahead = samples[quiet // 2 : quiet]
-    before, noise = float(ahead.mean()), max(float(ahead.std()), float(np.median(np.abs(np.diff(samples)))))
+    before, noise = float(ahead.mean()), max(float(ahead.std()), float(np.median(np.abs(np.diff(samples[-100_000:])))))
     excursion = np.abs(samples[quiet - 1 :] - before)
     peak = float(excursion.max())
     if not peak > 8 * noise:

@@ -122,11 +122,11 @@ def _scatter(samples: Real) -> float:
 
 def _last_exit(deviation: Real, band: float) -> float:
     """In samples, interpolated."""
-    size = np.abs(deviation)
-    outside = np.flatnonzero(size > band)
-    if not len(outside):
+    outside = (deviation > band) | (deviation < -band)
+    index = len(outside) - 1 - int(np.argmax(outside[::-1]))
+    if not outside[index]:
         return 0.0
-    index = int(outside[-1])
-    if index + 1 == len(size):
+    if index + 1 == len(outside):
         return float(index)
-    return index + float((size[index] - band) / (size[index] - size[index + 1]))
+    last, following = np.abs(deviation[index : index + 2])
+    return index + float((last - band) / (last - following))

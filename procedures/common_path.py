@@ -13,7 +13,7 @@ from procedures.readings import RESOLVED
 from procedures.records import Records, Step
 
 LARGEST_WITNESS = 10e6
-OPEN = "the common mode passes like a differential signal; is one input or the series network's relay open?"
+OPEN = "far too much of the common mode passes; is one input or the series network's relay open?"
 SHORTED = "the series network makes no difference where it should; is its relay stuck or a jumper across it?"
 NO_DRIVE = (
     "there is no residue, and no sign that the common mode reaches the inputs; check the generator's cable and the "
@@ -65,6 +65,8 @@ def shows(seen: Sightings, network: Network) -> bool:
 def fault(seen: Sightings, network: Network) -> str | None:
     if any(one.residue.value > 0.7 and abs(network.impedance(f)) < 5e6 for f, one in seen[network].items()):
         return OPEN
+    if _outdoes_a_larger(seen, network):
+        return OPEN
     if shows(seen, network):
         return None
     if _is_quiet(seen, network):
@@ -107,6 +109,16 @@ def reaches_socket(records: Records) -> bool:
             return False
         return bool(abs(2 * fit.amplitudes[0] / record.step.stimulus.amplitude - 1) < 0.1)
     return False
+
+
+def _outdoes_a_larger(seen: Sightings, network: Network) -> bool:
+    """A driven leg shrinks every residue, so that an open contact shows only against the other networks."""
+    return any(
+        one.resolved and one.residue.value > 2 * sum(seen[rs][f].residue.ceiling().value for rs in (other, SHORT))
+        for f, one in seen[network].items()
+        for other in seen
+        if f in seen[other] and f in seen.get(SHORT, {}) and abs(other.impedance(f)) > abs(network.impedance(f))
+    )
 
 
 def _is_quiet(seen: Sightings, network: Network) -> bool:

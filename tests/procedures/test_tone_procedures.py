@@ -206,3 +206,8 @@ def test_the_gain_is_the_small_signal_one_unless_an_amplitude_is_given():
     run = measure(chip.tables(), "gain", frequencies=10, amplitude=1e-3)
     assert result(run, "gain.midband").value == approx(chip.gain, rel=1e-3)
     assert result(run, "gain.magnitude").value == approx(abs(chip.response(10)) / 1.03, rel=2e-3)
+
+
+def test_an_open_network_is_named_behind_a_driven_leg():
+    run = broken("cmrr", "ae400g", ["open-relay,on=series"], frequencies=10, rs="0,51k,800k")
+    assert ["relay open" in (found.invalid or "") for found in run.results] == [False, True, False]

@@ -59,7 +59,8 @@ Clow out 0 {1 / (2 * math.pi * chip.lowpass)}
 def simulate(circuit, analysis, *vectors):
     """The abscissa, then each vector."""
     require_ngspice()
-    control = f".control\nset wr_singlescale\nset numdgt=12\n{analysis}\nwrdata table.txt {' '.join(vectors)}\nquit\n.endc\n.end\n"
+    commands = f"set wr_singlescale\nset numdgt=12\n{analysis}\nwrdata table.txt {' '.join(vectors)}\nquit"
+    control = f".control\n{commands}\n.endc\n.end\n"
     Path("circuit.cir").write_text(circuit + ".options reltol=1e-7 vntol=1e-12 gmin=1e-20\n" + control)
     subprocess.run(["ngspice", "-b", "-n", "circuit.cir"], check=True, capture_output=True, timeout=60)
     return np.loadtxt("table.txt", ndmin=2).T

@@ -89,7 +89,7 @@ def _report(message: str, code: int, arguments: Sequence[str], verdict: str = "e
 def main() -> None:
     # Our matrices are small: a pool of BLAS threads costs more to start than it saves.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(100_000)  # loading makes many objects and no garbage
+    gc.set_threshold(400_000)  # loading makes many objects and no garbage
     Interrupts.first_is_final = True  # a second Ctrl-C must not cut the JSON short, or change the exit code
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

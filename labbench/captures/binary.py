@@ -78,8 +78,8 @@ def read_hdf5(path: Path, wanted: Sequence[str]) -> Table:
                     column.name = f"{dataset.parent.name}/{column.name}".lstrip("/")
                 if labels.is_time(column.name):  # the file's unit is that of its signals
                     column.unit = _unit(dict(dataset.attrs)) if len(own) == 1 else labels.split_heading(column.name)[1]
-                elif "YInc" in known and dataset.dtype.kind in "iu":  # Keysight stores codes, and how to scale them
-                    column.values = column.values * float(known["YInc"]) + float(known.get("YOrg", 0.0))
+                else:
+                    _scale(column, known, whole=dataset.dtype.kind in "iu")
                 rates[column.name] = _rate(known)
             columns += own
     return _alike("HDF5", columns, rates, wanted)
@@ -118,6 +118,16 @@ def _columns(name: str, array: Any, unit: Unit | None) -> list[Column]:
         return [Column(name, array.astype(float), own or unit)]
     rows = array.T if array.shape[0] > array.shape[1] else array
     return [Column(name and f"{name} {n}", row.astype(float), own or unit) for n, row in enumerate(rows, 1)]
+
+
+def _scale(column: Column, known: Mapping[str, Any], *, whole: bool) -> None:
+    """Keysight, NWB and netCDF store codes, and how to scale them. Keysight's floats are scaled already."""
+    for factor, offset in (("YInc", "YOrg"), ("conversion", "offset"), ("scale_factor", "add_offset")):
+        if factor in known and (whole or factor != "YInc"):
+            column.values = column.values * float(_text(known[factor])) + float(_text(known.get(offset, 0.0)))
+            return
+    if whole and column.unit == Unit("V"):  # nobody records whole volts, so the scale has a name that we do not know
+        column.unit = labels.CODES
 
 
 def _text(value: Any) -> str:

@@ -13,7 +13,7 @@ from labbench.captures.labels import parse_unit
 
 Kind = Literal["number", "clock", "date", "empty", "text"]
 
-_NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?)\s*([^\d\s.,:+-][^\d]*)?", re.ASCII)
+_NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?)\s*([^\d\s.,:+(\[-][^\d]*)?", re.ASCII)
 _TYPOGRAPHY = re.compile(r"(?<=\d)[\u00a0\u202f\u2009'\u2019 ](?=\d{3}(?!\d))")
 _OVER_RANGE = re.compile(
     r"[+-]?(\u221e|inf|infinity|1\.#inf\d*|ovld|ovl|ol|over|overload|overflow|over.?range|under.?range)", re.IGNORECASE
@@ -76,6 +76,13 @@ class Dialect:
 def kind_of(cell: str) -> Kind:
     """Before the decimal mark is known."""
     return _kind_of_shape(cell.translate(_ALL_ONES))
+
+
+def is_garbled(cell: str) -> bool:
+    """A number with a wrong character or two in it, and no name such as `CH12`, `ADS1299` or `16bit`."""
+    digits, foreign = len(re.findall(r"\d", cell)), len(re.findall(r"[^\d.,+-]", cell))
+    named = re.fullmatch(r"[A-Za-z]{2,}[ _-]?\d+|[A-Za-z#][ _]?\d\d?|\d+ ?[kKM]|.*[(\[].*[)\]]", cell)
+    return kind_of(cell) == "text" and not named and foreign <= 2 and (digits > 1 or (digits == 1 and "." in cell))
 
 
 _ALL_ONES = str.maketrans("023456789", "1" * 9)

@@ -28,9 +28,13 @@ def assign_roles(table: Table) -> None:
             continue
         elif counter_step(head) and (place == 0 or column.name):
             column.role = "counter"
-        elif _rises(head) and column.name.lower() in ("", "x") and not any(c.role == "time" for c in columns):
+        elif _rises(head, exactly=column.name.lower() not in ("", "x")) and not any(map(_is_time, columns)):
             column.role = "time"
     _drop_repeats(table)
+
+
+def _is_time(column: Column) -> bool:
+    return column.role == "time" or labels.is_time(column.name) or (column.unit or Unit("")).base == "s"
 
 
 def counter_step(values: Real) -> int | None:
@@ -45,11 +49,13 @@ def counter_step(values: Real) -> int | None:
     return 2 if np.mean(steps == 2) > 0.7 and head.max() < 256 and len(head) > 128 else None
 
 
-def _rises(values: Real) -> bool:
+def _rises(values: Real, *, exactly: bool = False) -> bool:
     """Steadily enough for a time: a slow signal may rise too, but not in steps that repeat."""
     steps = np.diff(values[np.isfinite(values)])
     if len(steps) < 2 or np.mean(steps >= 0) < 0.98 or not np.median(steps) > 0:
         return False
+    if exactly:
+        return bool(len(steps) > 15 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.98)
     repeats = np.abs(np.diff(steps)) <= 1e-3 * np.abs(steps[1:])
     return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) > 0.9 or repeats.mean() > 0.3)
 
@@ -67,8 +73,8 @@ def _drop_repeats(table: Table) -> None:
     kept = []
     for column in table.columns:
         axis = first.get("time") or first.get("counter")
-        unnamed = column.role == "signal" and not column.name
-        if axis and unnamed and np.array_equal(axis.values[:LOOKED_AT], column.values[:LOOKED_AT]):
+        unitless = column.role == "signal" and not column.unit
+        if axis and unitless and np.array_equal(axis.values[:LOOKED_AT], column.values[:LOOKED_AT]):
             continue
         if column.role == "signal" or first.setdefault(column.role, column) is column:
             kept.append(column)

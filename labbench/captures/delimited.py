@@ -6,30 +6,39 @@ from pathlib import Path
 import numpy as np
 
 from instruments.errors import UsageError
-from labbench.captures import labels
+from labbench.captures import labels, notations
 from labbench.captures.body import Body, read_body
 from labbench.captures.capture import Column, Table, Unit
 from labbench.captures.columns import assign_roles
 from labbench.captures.header import Header, Heading
-from labbench.captures.layout import Layout, find_layout
+from labbench.captures.layout import SAMPLED_LINES, Layout, find_layout
+from labbench.captures.spice_raw import is_spice_raw, read_spice_raw
 from labbench.files.text import WESTERN, encoding_of, read_bytes
 
 LARGEST = 8 << 30
 HEAD = 1 << 18  # bytes in which the table must start
 MICROVOLTS = Unit("V", 1e-6)
-BRAINFLOW_CHANNELS = {15: 4, 24: 8, 32: 16}  # by the number of columns: Ganglion, Cyton, Cyton with Daisy
+BRAINFLOW_CHANNELS = {13: 4, 22: 8, 30: 16}  # by the place of the time stamp: Ganglion, Cyton, Cyton with Daisy
 _OTHER_CODE_PAGES = ("cp1251", "cp932", "gbk", "cp949", "cp1250")
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", None: "spaces"}
 
 
 def read_delimited(path: Path, decimal: str | None = None) -> Table:
     data, encoding, saved_as = _bytes_of(path)
-    head = data[:HEAD].split(b"\n")[: -1 if len(data) > HEAD else None][:5000]
+    if is_spice_raw(data):
+        return read_spice_raw(data)
+    row = notations.as_one_column(data)
+    data = row or data
+    if notations.has_spaced_commas(_head(data)):
+        data = data.replace(b", ", b";")
+    head = _head(data)
     lines = [line.decode(encoding, "replace").rstrip("\r") for line in head]
     layout = find_layout(lines, decimal)
     header = Header(lines, layout)
     if header.headings[0].unit == Unit("Hz") or re.match(r"(?i)freq", header.headings[0].name):
         raise UsageError("its first column is a frequency, so it holds no waveform. Export the time-domain data.")
+
+    _check_tags(lines, layout, header)
 
     kept = _kept(header, layout)
     offset = sum(len(line) + 1 for line in head[: layout.start])
@@ -42,21 +51,23 @@ def read_delimited(path: Path, decimal: str | None = None) -> Table:
         unused=[heading.name for heading in header.headings if heading not in kept and heading.name],
         interruptions=sorted({row for row, _, _ in body.text_lines if 0 < row < len(body.columns[0])}),
         from_simulator=any(labels.spice_probe(heading.name) for heading in kept),
-        line_of=body.line_of,
+        line_of=None if row else body.line_of,
     )
     headings = {id(column): heading for column, heading in zip(table.columns, kept, strict=True)}
     for column, heading in zip(table.columns, kept, strict=True):
         if layout.kinds[heading.place] == "clock":
             column.role, column.unit = "time", Unit("s")
     _digit_headings(table, body, lines[: layout.start + 2], layout)
+    _numbers_as_header(table, body)
     _add_fractions(table)
     assign_roles(table)
     _eeg_board(table, header)
+    signals = [headings[id(column)].place for column in table.columns if column.role == "signal"]
     for column in table.columns:
         heading = headings[id(column)]
         if column.role == "signal":
             column.name = column.name or header.source_name(heading.place)
-            column.unit = column.unit or header.signal_unit(heading)
+            column.unit = column.unit or _believed(header.signal_unit(heading, signals), column, table)
         elif column.role == "time":
             column.unit = column.unit or header.time_unit()
     _report_lines(table, body, lines, layout)
@@ -71,11 +82,15 @@ def _bytes_of(path: Path) -> tuple[bytes, str, str]:
         encoding = saved_as = _code_page(data[:4096])
     elif encoding != "utf-8":
         data, encoding = data.decode(encoding, "replace").encode(), "utf-8"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", data[:4096].rstrip(b"\0"))) > 8:
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", data[:4096].rstrip(b"\0"))) > 8 and not is_spice_raw(data):
         raise UsageError("it is in a binary format that labbench does not read. Export it as CSV, WAV, .npy or HDF5.")
     if re.search(rb"\r[^\r\n]", data[:HEAD]):
         data = re.sub(rb"\r+\n|\n\r|\r", b"\n", data)
     return data, encoding, saved_as
+
+
+def _head(data: bytes) -> list[bytes]:
+    return data[:HEAD].split(b"\n")[: -1 if len(data) > HEAD else None][:5000]
 
 
 def _code_page(head: bytes) -> str:
@@ -94,11 +109,29 @@ def _describe(layout: Layout, encoding: str) -> str:
     return ", ".join(words + ["decimal commas"] * (dialect.decimal == ","))
 
 
+def _check_tags(lines: list[str], layout: Layout, header: Header) -> None:
+    rows = [cells for line in lines[layout.start :][:SAMPLED_LINES] if any(cells := layout.dialect.split(line))]
+    named = [heading.place for heading in header.headings if labels.names_channels(heading.name)]
+    for place in (*named, *(place for place, kind in enumerate(layout.kinds) if kind == "text")):
+        notations.refuse_interleaved([cells[place] for cells in rows if place < len(cells)])
+
+
+def _believed(unit: Unit | None, column: Column, table: Table) -> Unit | None:
+    """Some scopes write their converter's codes under a setting that says volts."""
+    head = column.values[:5000]
+    if unit != Unit("V") or not (head == np.round(head)).all() or len(np.unique(head)) < 3:
+        return unit
+    table.warnings.append(
+        f"The header says volts, but {column.name or 'a column'} holds whole numbers: codes, perhaps."
+    )
+    return None
+
+
 def _kept(header: Header, layout: Layout) -> list[Heading]:
     """A time of day is slow to read and coarse, so a column of seconds goes before it."""
     kept = [heading for heading in header.headings if not labels.is_auxiliary(heading.name)] or header.headings
     numbers = [heading for heading in kept if layout.kinds[heading.place] == "number"]
-    if "openbci" in header.text.lower() or any(labels.is_time(heading.name) for heading in numbers):
+    if _is_openbci(header) or any(labels.is_time(heading.name) for heading in numbers):
         return numbers
     return kept
 
@@ -120,6 +153,16 @@ def _digit_headings(table: Table, body: Body, lines: list[str], layout: Layout) 
         body.first_line += 1
 
 
+def _numbers_as_header(table: Table, body: Body) -> None:
+    """Tektronix's files for MATLAB and Mathcad open with the length, the interval and the trigger's place."""
+    column = table.columns[0]
+    if len(table.columns) > 1 or body.first_line > 1 or len(column.values) < 100 or not 0 < column.values[1] < 1:
+        return
+    if (extra := len(column.values) - column.values[0]) in (4, 5):
+        table.rate, column.values = float(f"{1 / column.values[1]:.14g}"), column.values[int(extra) :]
+        body.first_line += int(extra)
+
+
 def _add_fractions(table: Table) -> None:
     """Keithley writes the whole seconds and their fraction in two columns."""
     fraction = next((column for column in table.columns if column.name.lower().startswith("fractional")), None)
@@ -131,15 +174,16 @@ def _add_fractions(table: Table) -> None:
 
 def _eeg_board(table: Table, header: Header) -> None:
     """OpenBCI's GUI and BrainFlow write a packet counter, the channels in microvolts, and then other things."""
-    columns, count = table.columns, None
-    if "openbci" in header.text.lower():
+    columns = table.columns
+    count: int | None
+    if _is_openbci(header):
         named = sum(map(_is_exg, columns))
         by_width = 16 if len(columns) > 16 else 8 if len(columns) > 9 else 4 if len(columns) == 9 else len(columns) - 1
+        if len(columns) == 9 and table.rate != 200:  # a Cyton with no further columns, not a Ganglion
+            by_width = 8
         count, maker = named or header.count("number of channels") or by_width, "OpenBCI GUI"
-        if len(columns) == 9 and not named and table.rate != 200:  # a Cyton with no further columns, not a Ganglion
-            count = 8
-    elif _is_brainflow(columns):
-        count, maker = BRAINFLOW_CHANNELS[len(columns)], "BrainFlow"
+    else:
+        count, maker = _brainflow_channels(columns), "BrainFlow"
     if count is None:
         return
     table.format = f"{maker}; {table.format}"
@@ -156,21 +200,27 @@ def _is_exg(column: Column) -> bool:
     return column.name.upper().startswith("EXG")
 
 
-def _is_brainflow(columns: list[Column]) -> bool:
-    """Its files have no header at all."""
-    shaped = len(columns) in BRAINFLOW_CHANNELS and columns[-2].role == "stamp" and not any(c.name for c in columns)
-    return shaped and bool(np.isin(columns[0].values[:1000], np.arange(256)).mean() > 0.9)
+def _is_openbci(header: Header) -> bool:
+    return bool(re.search(r"(?i)\b(open|o)bci", header.text))
+
+
+def _brainflow_channels(columns: list[Column]) -> int | None:
+    """Its files have no header at all. Newer ones have a marker after the time stamp."""
+    stamp = next((place for place, column in enumerate(columns) if column.role == "stamp"), 0)
+    if stamp < len(columns) - 2 or any(column.name for column in columns):
+        return None
+    return BRAINFLOW_CHANNELS.get(stamp) if np.isin(columns[0].values[:1000], np.arange(256)).mean() > 0.9 else None
 
 
 def _report_lines(table: Table, body: Body, lines: list[str], layout: Layout) -> None:
     above = [n for n, line in enumerate(lines[: layout.start], 1) if layout.holds_samples(layout.dialect.split(line))]
     if above:
         table.warnings.append(
-            f"Line {above[0]} looks like samples, but text follows it; the table is read from line {layout.start + 1}."
+            f"Line {above[0]} may be samples, but is taken as a title: the table is read from line {layout.start + 1}."
         )
     if body.text_lines:
         _, number, text = body.text_lines[0]
-        others = f", nor do {len(body.text_lines) - 1} more lines" if len(body.text_lines) > 1 else ""
+        others = f"; {len(body.text_lines)} lines are like that" if len(body.text_lines) > 1 else ""
         table.warnings.append(f"Line {number} ('{text[:40]}') holds no samples{others}.")
     if body.unreadable:
         rows = np.unique([row for row, _ in body.unreadable])

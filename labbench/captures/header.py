@@ -15,11 +15,13 @@ _RATE = (
 )
 _INTERVAL = (
     r"(?:sampl(?:e|ing)|time)[ _]?(?:interval|period|step)|(?:[xt][ _]?)?increment|[xt][ _]?incr?"
-    r"|delta[ _]?[xt]|dt|abtastintervall|hresolution"
+    r"|delta[ _]?[xt]|delta(?=\()|interval|dt|abtastintervall|hresolution"
 )
 _LENGTH = r"record length|samples|points|memory length|number of (?:samples|(?:data )?points)"
-_SIGNAL_UNIT = re.compile(r"(vertical|y|v)?[ _]?(units?|einheit)([ _]label)?")
+_BEYOND = re.compile(r"=|^(Comment|Start|Increment)$")  # headings with no column under them
+_SIGNAL_UNIT = re.compile(r"(vertical|y|v)?[ _]?(units?|einheit)([ _]?(label|name))?")
 _TIME_UNIT = re.compile(r"(horizontal|x|h|time)[ _]?units?([ _]label)?")
+_NO_UNIT = re.compile(r"(?i)sequence|value|-|(h+:)?mm:ss\S*|[\d.]+ sec")  # and yet found in a row of units
 _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec(?:ond)?)?)?")
 
 
@@ -35,19 +37,22 @@ class Header:
         self._layout = layout
         split = layout.dialect.split
         above = [re.sub(r'^("?)(#+|%|//) *(?=\w)', r"\1", line) for line in lines[: layout.start]]
+        above = [line.replace("'", '"') if re.fullmatch(r"('[^']*'[,;\t ]*)+", line) else line for line in above]
         above = [line for line in above if re.search(r"\w", line) and not line.startswith("sep=")]
         self.text = "\n".join(above)
         self.names: list[str] = []  # of every cell of a row, also those that hold text
         units: list[str] = []
         if len(above) > 1 and above[-1].startswith("Step Information"):  # LTspice puts it under the headings
             above.pop()
-        if above and self._is_unit_row(self._cells(above[-1])):
-            units = self._cells(above.pop())
-            self.names = units  # `Second,Value` may be all that there is
-        if above and self._is_name_row(self._cells(above[-1])):
-            self.names = self._cells(above[-1])
-            if not units and len(above) > 1 and self._is_unit_row(self._cells(above[-2])):
-                units = self._cells(above[-2])
+        heads = [self._cells(line) for line in above[-3:]]
+        if heads and heads[-1] and _TIME_UNIT.fullmatch(heads[-1][0].lower()) and layout.places[0] < 2:
+            heads = []  # a setting, though it has a unit under each column
+        if heads and self._is_unit_row(heads[-1]):
+            self.names = units = heads.pop()  # `Second,Value` may be all that there is
+        if heads and self._is_name_row(heads[-1]):
+            self.names = heads[-1]
+            if not units and len(heads) > 1 and self._is_unit_row(heads[-2]):
+                units = heads[-2]
 
         self._above = [split(line) for line in above]
         first_rows = [split(line) for line in lines[layout.start :][:ROWS_BESIDE]]
@@ -61,7 +66,7 @@ class Header:
 
     def rate(self) -> float | None:
         for number, text in self._numbers(_RATE):
-            if match := _RATE_UNIT.fullmatch(text):
+            if match := _RATE_UNIT.fullmatch(text.rstrip(".")):
                 return number * {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}[match[1]]
         for number, text in self._numbers(_INTERVAL):
             if (unit := parse_unit(text or "s")) and unit.base == "s":
@@ -75,14 +80,17 @@ class Header:
         return next((round(number) for number, _ in self._numbers(keys)), None)
 
     def time_unit(self) -> Unit | None:
-        unit = self._unit_setting(_TIME_UNIT, self._layout.places[0])
+        unit = self._unit_setting(_TIME_UNIT, self._layout.places[0], [])
         return unit if unit and unit.base == "s" else None
 
-    def signal_unit(self, heading: Heading) -> Unit | None:
-        """For a column that has none of its own. One whose heading has a unit that we cannot read gets none."""
+    def signal_unit(self, heading: Heading, signals: list[int]) -> Unit | None:
+        """For a column that has none of its own. One whose heading has a unit that we cannot read gets none.
+
+        `signals` has the places of all columns that are neither time nor counter.
+        """
         if has_brackets(heading.name):
             return None
-        return self._unit_setting(_SIGNAL_UNIT, heading.place, heading.name) or unit_in_prose(self.text)
+        return self._unit_setting(_SIGNAL_UNIT, heading.place, signals, heading.name) or unit_in_prose(self.text)
 
     def source_name(self, place: int) -> str:
         """Tektronix names a column in the settings at its left."""
@@ -104,20 +112,17 @@ class Header:
         )
         return next((cells for cells in ways if len(cells) == len(self._layout.kinds)), [])
 
-    def _own(self, cells: list[str]) -> list[str]:
-        return [cells[place] if place < len(cells) else "" for place in self._layout.places]
-
     def _is_unit_row(self, cells: list[str]) -> bool:
-        own = [cell for cell in self._own(cells) if cell]
+        own = [cell for cell in self._layout.own(cells) if cell]
         known = [cell for cell in own if parse_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-        rest = [cell for cell in own if cell not in known and cell.lower() not in ("sequence", "value", "-")]
+        rest = [cell for cell in own if cell not in known and not _NO_UNIT.fullmatch(cell)]
         return bool(known) and not rest and own not in (["A"], ["code"]) and 2 * len(own) >= len(self._layout.places)
 
     def _is_name_row(self, cells: list[str]) -> bool:
-        own = self._own(cells)
+        own = self._layout.own(cells)
         if len(cells) <= self._layout.places[-1] or not all(own[1:]) or not any(own):
             return False
-        more = [cell for cell in cells[len(self._layout.kinds) :] if cell and "=" not in cell and cell != "Comment"]
+        more = [cell for cell in cells[len(self._layout.kinds) :] if cell and not _BEYOND.search(cell)]
         if len(own) == 1 and (more or len(split_heading(own[0])[0].split()) > 3):  # a title, above a bare column
             return False
         is_setting = any(re.search(r"=|:(\s|$)", cell) for cell in own)
@@ -162,20 +167,25 @@ class Header:
                     found.append((number, match[1] or match[2] or match[6] or next_cell))
         return found
 
-    def _unit_setting(self, key: re.Pattern[str], place: int, name: str = "") -> Unit | None:
+    def _unit_setting(self, key: re.Pattern[str], place: int, signals: list[int], name: str = "") -> Unit | None:
         for cells in (*self._above, *self._beside):
             if cells and (inline := re.fullmatch(r"(.+?)\s*[:=]\s*(\S.*)", cells[0])):
                 cells = [inline[1], inline[2]]
             elif not self._layout.dialect.separator:
                 cells = [" ".join(cells[:-1]), *cells[-1:]]
-            keys = [index for index, cell in enumerate(cells) if key.fullmatch(cell.lower().rstrip(": "))]
+            keys = [index for index, cell in enumerate(cells) if key.fullmatch(cell.lower().rstrip(":= "))]
             if not keys:
                 continue
             first = max((index for index in keys if index < place), default=keys[0])
+            if len(keys) == len(signals):  # Tektronix gives each channel a block of settings, wider than its column
+                first = keys[signals.index(place)]
             values = [cell for cell in cells[first + 1 : min((i for i in keys if i > first), default=None)] if cell]
             named = dict(re.findall(r"(\w+):\s*(\S+)", " ".join(values)))
             if named:
                 return parse_unit(named.get(name, "") if len(named) > 1 else next(iter(named.values())))
+            if len(values) == len(signals) > 1:
+                cell = values[signals.index(place)]
+                return parse_unit(cell) or (Unit(cell) if cell.isalpha() else None)
             if len(values) > 1 and first < place < len(cells) and cells[place]:
                 return parse_unit(cells[place]) or (Unit(cells[place]) if cells[place].isalpha() else None)
             return parse_unit(values[0]) if values else None

@@ -54,11 +54,12 @@ _COUNTER = re.compile(
 )
 _AUXILIARY = re.compile(
     r"(range |disp )?digits|range|status|comments?|markers?( channel)?|not used|other|annotations?|source limit"
-    r"|ch(annel)?|alarm.*|events?"
+    r"|sense|ch(annel)?|alarm.*|events?"
 )
 _BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[<{]\s*([^()\[\]]*?)\s*[)\]>}]")
-_TRAILING = re.compile(r"(.*?)(?:\s+in\s+|\s*[/,]\s*|[\s_-]+|(?<=\d))([^\W\d_]+)")
+_TRAILING = re.compile(r"(.*?)(?:(?:^|\s+)in\s+|\s*[/,]\s*|[\s_-]+|(?<=\d))([^\W\d_]+)")
+_SCALED = re.compile(r".*(/|[ _]x|[*\u00d7]| in) ?[\d.,]+([eE^]-?\d+)?")
 
 
 def parse_unit(text: str) -> Unit | None:
@@ -75,11 +76,17 @@ def split_heading(heading: str) -> tuple[str, Unit | None]:
         return heading, probe
     if (match := _BRACKETED.fullmatch(heading)) and (unit := parse_unit(match[2])):
         return match[1] or heading, unit
+    if match := re.fullmatch(r"(?i)(time(?:stamp)?)([mun]s|sec)", heading):
+        return match[1], parse_unit(match[2].lower())
     # `Channel A` and `Lead V` are names; a lone letter counts only where it is clearly set apart as a unit.
     if (match := _TRAILING.fullmatch(heading)) and (unit := parse_unit(match[2])):
-        lone = len(match[2]) == 1 and not re.search(r"(/| in |,)\s*.$|[\d_][Vvs]$|(?i:ch)\dA$|(?i:current)_A$", heading)
+        lone = len(match[2]) == 1 and not re.search(
+            r"(/|\bin |,)\s*.$|[\d_][Vvs]$|(?i:ch)\dA$|(?i:current)_A$", heading
+        )
+        if _SCALED.fullmatch(match[1]):  # `U / 10 mV`
+            return heading, None
         if not lone:
-            return match[1], unit
+            return match[1] or heading, unit
     return heading, parse_unit(heading) if len(heading) > 1 or heading == "V" else None
 
 
@@ -106,6 +113,10 @@ def is_time(name: str) -> bool:
 
 def is_counter(name: str) -> bool:
     return bool(_COUNTER.fullmatch(name.lower()))
+
+
+def names_channels(name: str) -> bool:
+    return bool(re.fullmatch(r"(ch|chan|channel|sensor|lead)[ _]?(id|no\.?|number|#)?", name.lower()))
 
 
 def is_auxiliary(name: str) -> bool:

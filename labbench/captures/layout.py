@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from instruments.errors import UsageError
-from labbench.captures.cells import Dialect, Kind, kind_of
+from labbench.captures.cells import Dialect, Kind, is_garbled, kind_of
+from labbench.captures.notations import commas_for_both, refuse_other_numbers
 
 SINGLE_COLUMN = "\0"  # a separator that never occurs
 SEPARATORS = ("\t", ";", "|", ",", None)
@@ -25,6 +26,10 @@ class Layout:
     def places(self) -> list[int]:
         return [place for place, kind in enumerate(self.kinds) if kind in ("number", "clock")]
 
+    def own(self, cells: list[str]) -> list[str]:
+        """The cells of a line that stand in the table's columns."""
+        return [cells[place] if place < len(cells) else "" for place in self.places]
+
     def holds_samples(self, cells: list[str]) -> bool:
         """Settings may stand beside the table. They need a key and a value, so a lone cell at the left is a label."""
         places = self.places
@@ -38,6 +43,7 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     """`decimal` is the user's word on the decimal mark."""
     filled = [line for line in lines if re.search(r"\d", line)]
     sample = filled[len(filled) // 4 :][-SAMPLED_LINES:]
+    refuse_other_numbers(sample)
     if declared := next((match for line in lines[:1] if (match := re.fullmatch(r'"?sep=(.)"?\s*', line))), None):
         separators: tuple[str | None, ...] = (declared[1],)
     else:
@@ -82,8 +88,9 @@ def _shape(cells: list[str]) -> tuple[Kind, ...]:
 
 def _with_start(layout: Layout, lines: list[str]) -> Layout:
     run: list[int] = []
+    split = layout.dialect.split
     for index, line in enumerate(lines):
-        cells = layout.dialect.split(line)
+        cells = split(line)
         if layout.holds_samples(cells):
             run.append(index)
             if len(run) == SHORTEST_RUN:
@@ -92,19 +99,46 @@ def _with_start(layout: Layout, lines: list[str]) -> Layout:
             run = []
     if len(run) < 2:
         raise UsageError("it holds no table of numbers. Export the waveform as CSV, with one row a sample.")
-    start = run[0]
-    while start and _is_damaged_row(layout, layout.dialect.split(lines[start - 1])):
-        start -= 1
+    ahead = [row for row in range(run[0] + 1) if any(split(lines[row]))]
+    following = [cells for line in lines[run[1] :][:SAMPLED_LINES] if layout.holds_samples(cells := split(line))]
+    if len(following) > 2 and _has_units(layout, split(lines[run[0]])) > _has_units(layout, following[0]):
+        return replace(layout, start=run[1])  # a title such as `500 Hz`
+    start = ahead.pop()
+    while ahead:
+        cells, above = split(lines[ahead[-1]]), split(lines[ahead[-2]]) if len(ahead) > 1 else []
+        if not (_is_damaged_row(layout, cells) or any(_is_like(layout, row, following) for row in (cells, above))):
+            break
+        start = ahead.pop()
     return replace(layout, start=start)
+
+
+def _has_units(layout: Layout, cells: list[str]) -> bool:
+    return any((found := Dialect(";", ",").quantity(cell)) and found[1] for cell in layout.own(cells))
+
+
+def _is_like(layout: Layout, cells: list[str], rows: list[list[str]]) -> bool:
+    """Samples that a line of text parts from the others, and no setting such as the number of points."""
+    if not layout.holds_samples(cells) or len(rows) < 20 or "clock" in layout.kinds:
+        return False
+    number = Dialect(";", ",").number
+    for cell, *others in zip(layout.own(cells), *map(layout.own, rows), strict=True):
+        value, values = number(cell), [found for other in others if (found := number(other)) is not None]
+        if value is None or not values or not 2 * min(values) - max(values) <= value <= 2 * max(values) - min(values):
+            return False
+    return True
 
 
 def _is_damaged_row(layout: Layout, cells: list[str]) -> bool:
     """A first row with one bad cell must not pass for a heading, and vanish."""
     own = [cells[place] for place in layout.places if place < len(cells)]
     numbers = [cell for cell in own if kind_of(cell) == "number"]
-    if len(own) < len(layout.places) or len(numbers) != len(own) - 1 or all(map(str.isdigit, numbers)):
+    if len(own) < len(layout.places) or len(numbers) != len(own) - 1 or any(cells[: layout.places[0]]):
         return False
-    return not any(cells[: layout.places[0]]) and (not own[0] or (len(own) > 2 and bool(re.search(r"\d", own[0]))))
+    if any(map(is_garbled, own)) and len(_shape(cells)) <= len(layout.kinds):
+        return True
+    if all(map(str.isdigit, numbers)):
+        return False
+    return not own[0] or own[0] in numbers or (len(own) > 2 and bool(re.search(r"\d", own[0])))
 
 
 def _commas_are_decimal(layout: Layout, lines: list[str], decimal: str | None) -> bool:
@@ -113,15 +147,12 @@ def _commas_are_decimal(layout: Layout, lines: list[str], decimal: str | None) -
     rows = [row for row in rows if layout.holds_samples(layout.dialect.split(row))]
     paired = [row for row in rows if "," in row]
     pair = r"[+-]?\d+,\d+([eE][+-]?\d+)?"
-    if decimal == "." or not paired or not all(re.fullmatch(rf"{pair}(,{pair})*", row) for row in paired):
+    if decimal == "." or not paired or any(re.search(r'"|(^|,)[^,:]*\d\.\d[^,:]*(,|$)', row) for row in paired):
         return False
-    fraction = any(re.search(r",0\d|(^|,)-0,|\d[eE]", row) for row in paired)
-    if any(row.count(",") > 1 for row in paired):
+    fraction = any(re.search(r",0\d+(,|$)|(^|,) *-0,\d|(^|,)[+-]?\d+,\d+[eE]", row) for row in paired)
+    if not all(re.fullmatch(pair, row) for row in paired):
         if fraction or decimal:
-            raise UsageError(
-                f"in '{paired[0][:60]}' commas seem to be both the separator and the decimal mark. "
-                "Save it with semicolons or tabs, or give --decimal point if these are whole numbers."
-            )
+            raise commas_for_both(paired[0])
         return False
     if decimal or fraction or len(paired) < len(rows) - 1 or all(row.endswith(",0") for row in paired):
         return True

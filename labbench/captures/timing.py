@@ -7,6 +7,7 @@ import numpy as np
 
 from labbench.captures.capture import Column, Rows, Table
 from labbench.captures.columns import counter_step
+from labbench.captures.labels import has_brackets
 from labbench.units import format_quantity
 from procedures.analysis.tones import Real
 
@@ -15,6 +16,7 @@ AGREEMENT = 0.002  # between two rates
 LONGEST_PAUSE = 0.9  # seconds between stamps; a one-byte counter cannot show 256 lost packets
 BOARD_RATES = (125.0, 128.0, 200.0, 250.0, 256.0, 500.0, 512.0, 1000.0, 1024.0, 2000.0, 4000.0, 8000.0, 16000.0)
 BOARD_CLOCK = 0.01
+SPREADSHEET_DAYS = (36526, 54789)  # the years 2000 to 2050
 
 
 @dataclass
@@ -169,9 +171,18 @@ def _takes_seconds(table: Table, column: Column, resolution: float, given: float
     name = f"The column '{column.name}'" if column.name else "The first column"
     if given:
         return False
-    if resolution >= 1:
-        table.warnings.append(f"{name} is a time in whole numbers of no stated unit. Give the rate with --rate.")
-        return False
+    times = column.values[np.isfinite(column.values)]
+    for doubtful, what in (
+        (has_brackets(column.name), "in a unit that labbench does not know"),
+        (resolution >= 1, "in whole numbers of no stated unit"),
+        (
+            SPREADSHEET_DAYS[0] < times[0] < SPREADSHEET_DAYS[1] and np.ptp(times) < 2,
+            "in a spreadsheet's days, perhaps",
+        ),
+    ):
+        if doubtful:
+            table.warnings.append(f"{name} is a time {what}. Give the rate with --rate.")
+            return False
     table.warnings.append(f"{name} has no unit, and is taken as the time in seconds. If it is not, give --rate.")
     return True
 

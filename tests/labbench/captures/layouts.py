@@ -131,5 +131,26 @@ LAYOUTS = {
     "spaces": ("Time (ms)   Channel 1 (mV)\n" + rows("{ms:8.2f} {mv:10.2f}"), ["Channel 1"], "V"),
     "one column": ("Abtastrate: 0,5 kHz\nSpannung in mV\n" + rows("{mv:.2f}").replace(".", ","), ["Spannung"], "V"),
     "units in cells": ("t,u\n" + rows("{ms:.0f} ms,{mv:.1f} mV"), ["u"], "V"),
+    "rigol no index": ("CH1,Start,Increment,\nVolt,-6e-02,2.0e-03\n" + rows("{v:.3e},"), ["CH1"], "V"),
+    "rohde & schwarz": ("in s,C1 in V\n" + rows("{t:.5E},{v:.5E}"), ["C1"], "V"),
+    "benchlink": (
+        "Scan,Time,101 (VDC),Alarm 101\n" + rows("{n},3/1/2026 10:00:00:{ms:03.0f},{v},0"),
+        ["101"],
+        "V",
+    ),
+    "cadence": ("/a X,/a Y,/b X,/b Y\n" + rows("{t},{v},{t},{w}"), ["/a Y", "/b Y"], None),
+    "physionet": ("'Elapsed time','II'\n'hh:mm:ss.mmm','mV'\n" + rows("'0:{t:06.3f}',{mv:.1f}"), ["II"], "V"),
+    "openbci with decimal commas": (
+        "%OpenBCI Raw EEG Data\n%Number of channels = 2\n%Sample Rate = 500.0 Hz\n"
+        + rows("{n}, {uv:.2f}, {w:.2f}, 0.01, 0.40, 0.90").replace(".", ","),
+        ["1", "2"],
+        "V",
+    ),
+    "spice rawfile": (
+        "Title: x\nPlotname: Transient Analysis\nFlags: real\nNo. Variables: 2\nNo. Points: 60\nVariables:\n"
+        "\t0\ttime\ttime\n\t1\tv(out)\tvoltage\nValues:\n" + rows(" {n}\t{t:.15e}\n\t{v:.15e}\n"),
+        ["v(out)"],
+        "V",
+    ),
     "savetxt": ("# fs = 500\n# a_V b_V\n" + rows("{v:.18e} {w:.18e}"), ["a", "b"], "V"),
 }

@@ -72,3 +72,12 @@ def test_a_damaged_file_is_named(start):
     Path("a.bin").write_bytes(start + b"\7" * 40)
     with pytest.raises(UsageError, match=r"a\.bin"):
         read_capture(Path("a.bin"))
+
+
+@pytest.mark.parametrize(("key", "unit", "top"), [("conversion", "V", 0.5), ("lsb_size", "codes", 500)])
+def test_hdf5_codes_are_scaled_or_stay_codes(key, unit, top):
+    with h5py.File("a.h5", "w") as file:
+        file["data"] = np.array([0, 500, -200], "i2")
+        file["data"].attrs.update({key: 1e-3, "unit": "volts"})
+    (channel,) = read_capture(Path("a.h5")).channels
+    assert (channel.unit, channel.samples.max()) == (unit, top)

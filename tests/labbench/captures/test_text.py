@@ -41,15 +41,30 @@ def test_code_pages(heading, encoding):
     check(read(f"{heading}\n" + rows("{ms:.1f},{uv:.1f}"), encoding), ["U"], "V")
 
 
-@pytest.mark.parametrize("heading", ["U (?V)", "U (MV)", "Channel A"])
+@pytest.mark.parametrize("heading", ["U (?V)", "U (MV)", "U / 10 mV", "Channel A"])
 def test_a_unit_that_cannot_be_read_is_unknown(heading):
     assert read(f"Time (s),{heading}\n" + rows("{t},{uv:.1f}")).channels[0].unit is None
 
 
-def test_whole_numbers_of_time_give_no_rate():
-    capture = read("time,value\n" + rows("{ms:.0f},{v}"))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,value\n" + rows("{ms:.0f},{v}"),
+        "time (?s),value\n" + rows("{t},{v}"),
+        "time,value\n" + "".join(f"{46082.4 + n / 86400:.9f},{v}\n" for n, v in enumerate(VOLTS)),
+    ],
+    ids=["whole numbers", "unknown unit", "a spreadsheet's days"],
+)
+def test_a_time_that_may_not_be_seconds_gives_no_rate(text):
+    capture = read(text)
     assert capture.rate is None
     assert "--rate" in capture.warnings[0]
+
+
+@pytest.mark.parametrize("setting", ["Vertical Units,V,,Vertical Units,A", "Vertical Units,V,A", "Units,CH1:V,CH2:A"])
+def test_each_channel_takes_its_own_setting_of_the_unit(setting):
+    capture = read(f"{setting}\nTIME,CH1,CH2\n" + rows("{t},{v},{w}"))
+    assert [channel.unit for channel in capture.channels] == ["V", "A"]
 
 
 def test_a_title_is_no_unit_and_ticks_do_not_override_a_stated_rate():
@@ -134,6 +149,33 @@ def test_text_among_the_rows_breaks_a_record_that_has_no_time():
     assert "Line 21 ('buffer overrun')" in capture.warnings[0]
 
 
+@pytest.mark.parametrize("heading", ["", "U (V)\n"])
+@pytest.mark.parametrize(("row", "cell"), [(0, "0.2x4"), (0, "\ufffd512"), (1, "ERR"), (3, "ERR")])
+def test_a_damaged_cell_at_the_top_is_no_title(heading, row, cell):
+    cells = [str(volts) for volts in VOLTS]
+    capture = read(heading + "\n".join([*cells[:row], cell, *cells[row:]]))
+    assert capture.channels[0].samples.tolist() == VOLTS.tolist()
+    assert capture.channels[0].unit == ("V" if heading else None)
+    assert cell in capture.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "above", ["ADS1299\n", "500 Hz\n", "Length\n120\nCH1\n", "120\n2e-3\n60\n0.25\n"], ids=lambda text: text.split()[0]
+)
+def test_numbers_above_a_bare_column_are_no_samples(above):
+    assert read(above + 2 * rows("{v}")).channels[0].samples.tolist() == 2 * VOLTS.tolist()
+
+
+def test_one_line_of_readings_is_a_column():
+    assert read(",".join(f"{v:+.8E}" for v in VOLTS)).channels[0].samples.tolist() == VOLTS.tolist()
+
+
+def test_codes_under_a_setting_of_volts_have_no_unit():
+    capture = read("Vertical Units,V,\nWaveform Data,\n" + rows("{mv:.0f},"))
+    assert capture.channels[0].unit is None
+    assert "whole numbers" in capture.warnings[0]
+
+
 def test_uneven_steps_are_resampled_with_a_note():
     times = np.cumsum(np.random.default_rng(1).uniform(1e-5, 1e-3, 500))
     capture = read("time\tV(a)\n" + "".join(f"{t:.15e}\t{3 * t:.9e}\n" for t in times))
@@ -166,6 +208,10 @@ def test_glitches_are_named_and_edges_are_not():
         ("a,b\nc,d\n", "no table"),
         ("Freq.,V(out)\n1,2\n2,3\n4,5\n", "frequency"),
         ("\1\2" * 50, "binary"),
+        ("".join(f"{0x200 + n % 13:04X}\n" for n in range(200)), "hexadecimal"),
+        (rows("{ms:.0f}m\t{v}"), "prefix"),
+        ("t,channel,v\n" + rows("{t},1,{v}\n{t},2,{w}"), "take turns"),
+        ("n,v\n" + rows("{n},{v:.4f}").replace(".", ","), "both the separator"),
     ],
 )
 def test_what_is_no_waveform_is_refused(text, said):

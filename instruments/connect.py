@@ -9,11 +9,11 @@ from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.boards import make_board
-from instruments.clock import Clock, WallClock
+from instruments.clock import Clock, ServedClock, WallClock
 from instruments.drivers import detect, find_entry, make_driver
 from instruments.errors import BenchError
 from instruments.fixture import Fixture, Operator
-from instruments.links import Link, RecordedLink, SerialLink, VisaLink
+from instruments.links import Link, RecordedLink, SerialLink, Speed, VisaLink, real_time
 from instruments.roles import GeneratorRange, Instrument
 from instruments.spec import BenchSpec
 
@@ -46,8 +46,7 @@ class Unidentified(Instrument):
         raise BenchError(self._reason)
 
 
-def wired_link(spec: BenchSpec, role: str) -> Link:
-    speed = spec.simulation.speed if spec.simulation else 1.0
+def wired_link(spec: BenchSpec, role: str, speed: Speed = real_time) -> Link:
     if role == "board":
         baud = spec.board.stream.baud if spec.board.stream else DEFAULT_BAUD
         return SerialLink("board", spec.board.port or "", baud, BOARD_TIMEOUT, speed)
@@ -60,6 +59,13 @@ def wired_link(spec: BenchSpec, role: str) -> Link:
     return link
 
 
+def _wall_clock(spec: BenchSpec) -> WallClock:
+    served = spec.simulation
+    if served and served.clock:
+        return ServedClock(served.speed, served.clock)
+    return WallClock(served.speed if served else 1.0)
+
+
 def build_bench(
     spec: BenchSpec,
     *,
@@ -69,10 +75,11 @@ def build_bench(
     operator: Operator | None = None,
 ) -> Bench:
     """The instruments are not opened yet. One whose model is not given has been asked *IDN?."""
-    time = clock or WallClock(spec.simulation.speed if spec.simulation else 1.0)
+    wall = _wall_clock(spec)
+    time = clock or wall
 
     def link_to(role: str) -> Link:
-        link = (links or partial(wired_link, spec))(role)
+        link = links(role) if links else wired_link(spec, role, lambda: wall.speed)
         if log is None:
             return link
         return RecordedLink(link, lambda direction, data: log(time.now(), role, direction, data))

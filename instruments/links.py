@@ -12,6 +12,12 @@ LONGEST_LINE = 64 << 20
 LINE_PIECE = 1024
 SLOWEST_UPLOAD = 20e3  # bytes a second
 
+Speed = Callable[[], float]  # how much faster than the wall's the bench's clock runs just now
+
+
+def real_time() -> float:
+    return 1.0
+
 
 class Link(Protocol):
     """`wait` is how many bench seconds the instrument is expected to need; the link adds its own timeout."""
@@ -34,7 +40,7 @@ class Link(Protocol):
 
 
 class VisaLink:
-    def __init__(self, name: str, resource: str, library: str, timeout: float, speed: float = 1.0) -> None:
+    def __init__(self, name: str, resource: str, library: str, timeout: float, speed: Speed = real_time) -> None:
         self.name = f"{name} at {resource}"
         self.serial_settings: dict[str, Any] = {}
         self._address = resource
@@ -74,7 +80,7 @@ class VisaLink:
 
     def write(self, data: bytes) -> None:
         allowance = len(data) / SLOWEST_UPLOAD
-        with self._exchange(allowance * self._speed) as resource:
+        with self._exchange(allowance * self._speed()) as resource:
             if self._socket:  # pyvisa-py would wait for ever on an instrument that has stopped reading
                 self._socket.settimeout(self._timeout + allowance)
                 self._socket.sendall(data)
@@ -85,7 +91,7 @@ class VisaLink:
         with self._exchange(wait) as resource:
             resource.read_termination = terminator[-1:].decode()
             # In pieces, since VISA's timeout never comes for a device that talks without end.
-            line, deadline = bytearray(), time.monotonic() + 2 * (self._timeout + wait / self._speed)
+            line, deadline = bytearray(), time.monotonic() + 2 * (self._timeout + wait / self._speed())
             while True:
                 line += (piece := resource.read_bytes(LINE_PIECE, break_on_termchar=True))
                 if len(piece) < LINE_PIECE or piece.endswith(terminator[-1:]):
@@ -117,7 +123,7 @@ class VisaLink:
         if self._resource is None:
             raise PassingFault(f"The {self.name} is not connected.")
         try:
-            self._resource.timeout = 1e3 * (self._timeout + wait / self._speed)
+            self._resource.timeout = 1e3 * (self._timeout + wait / self._speed())
             yield self._resource
         except ConnectionRefusedError as error:
             raise PassingFault(
@@ -145,7 +151,7 @@ def _cannot_open(name: str, error: Exception) -> BenchError:
 class SerialLink:
     """A port name, or any URL that pyserial knows. VISA would read a stream one byte at a time."""
 
-    def __init__(self, name: str, port: str, baud: int, timeout: float, speed: float = 1.0) -> None:
+    def __init__(self, name: str, port: str, baud: int, timeout: float, speed: Speed = real_time) -> None:
         self.name = f"{name} on {port}"
         self._address = port
         self._baud = baud
@@ -180,20 +186,20 @@ class SerialLink:
         self._call(lambda: self._port.write(data), self._timeout)
 
     def read_until(self, terminator: bytes, wait: float = 0.0) -> bytes:
-        data: bytes = self._call(lambda: self._port.read_until(terminator), self._timeout + wait / self._speed)
+        data: bytes = self._call(lambda: self._port.read_until(terminator), self._timeout + wait / self._speed())
         if not data.endswith(terminator):
             raise self._silence()
         return data
 
     def read(self, count: int, wait: float = 0.0) -> bytes:
-        data: bytes = self._call(lambda: self._port.read(count), self._timeout + wait / self._speed)
+        data: bytes = self._call(lambda: self._port.read(count), self._timeout + wait / self._speed())
         if len(data) < count:
             raise self._silence()
         return data
 
     def drain(self, quiet: float) -> bytes:
         drained = bytearray()
-        pause = max(quiet / self._speed, 0.01)
+        pause = max(quiet / self._speed(), 0.01)
         for _ in range(max(1, round(self._timeout / pause))):
             if not (data := self._call(lambda: self._port.read(1 << 20), pause)):
                 break

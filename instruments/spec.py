@@ -110,6 +110,7 @@ class Simulation(Spec, frozen=True, kw_only=True):
     seed: int = 0
     speed: Annotated[float, Meta(gt=0)] = 1.0
     hands: str | None = None  # where the served bench takes the wiring that an operator confirms
+    clock: str | None = None  # where a run slows the served clock for commands that must come on time
 
 
 class BenchSpec(Spec, frozen=True, kw_only=True):

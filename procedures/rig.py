@@ -1,5 +1,6 @@
 """Carries out steps: brings the bench to the state that a step describes, in a safe order, and records."""
 
+import contextlib
 import math
 from functools import partial
 
@@ -52,14 +53,12 @@ class Rig:
 
         started = bench.clock.now()
         event_stimuli: list[Delivered | None] = []
-        actions = [(event.time, partial(self._happen, event, step, event_stimuli)) for event in step.events]
-        request = Request(step.duration, step.rate, step.peak, self._channels, step.output)
         instrument: Instrument
         if step.read == "supply":
             instrument, trace = self._supply_current(step)
         else:
             instrument = digitizer = self._digitizer(step)
-            trace = digitizer.acquire(request, actions)
+            trace = self._acquire(digitizer, step, event_stimuli)
         self._upset |= bool(step.events) or step.upsets
         self._check_current_limit()
 
@@ -206,13 +205,26 @@ class Rig:
         self._play(None)
         self._source(None)
 
-    def _happen(self, event: Event, step: Step, stimuli: list[Delivered | None]) -> None:
+    def _acquire(self, digitizer: Digitizer, step: Step, stimuli: list[Delivered | None]) -> Trace:
+        request = Request(step.duration, step.rate, step.peak, self._channels, step.output)
+        with contextlib.ExitStack() as until_the_last_event:
+
+            def happen(event: Event) -> None:
+                stimuli.append(self._happen(event, step))
+                if event is step.events[-1]:
+                    until_the_last_event.close()
+
+            if step.events:
+                until_the_last_event.enter_context(self._bench.clock.unhurried(step.events[-1].time))
+            return digitizer.acquire(request, [(event.time, partial(happen, event)) for event in step.events])
+
+    def _happen(self, event: Event, step: Step) -> Delivered | None:
         if event.powered is not None:
             self._power(step.supply if event.powered else None, live=True)
             self._bench.board.set_modes(self._modes if event.powered else {})
         if event.wiring or event.modes:
             self._wire(event.wiring or self._wiring, self._modes | event.modes, live=True)
-        stimuli.append(self._play(event.stimulus) if event.stimulus else None)
+        return self._play(event.stimulus) if event.stimulus else None
 
     def _digitizer(self, step: Step) -> Digitizer:
         digitizer = self._bench.board if step.read == "board" else self._bench.digitizer

@@ -135,11 +135,11 @@ class Oscilloscope(ScpiInstrument, Digitizer):
 
     def wait_until(self, condition: Callable[[], bool], longest: float) -> bool:
         deadline = self.clock.now() + longest
-        while not condition():
-            if self.clock.now() > deadline:
-                return False
+        while True:
+            overdue = self.clock.now() > deadline  # before asking, since the reply may be what is slow
+            if (met := condition()) or overdue:
+                return met
             self.clock.sleep(max(POLL, longest / 1000))
-        return True
 
     def stalled(self, what: str) -> PassingFault:
         return PassingFault(f"The {self.name} {what}. Press its Default key, and check that no one else is using it.")

@@ -72,8 +72,8 @@ class SimulatedBench:
         board = self.spec.board
         if "board" in ports:
             board = replace(board, port=f"socket://127.0.0.1:{ports['board']}")
-        hands = f"socket://127.0.0.1:{ports['hands']}" if "hands" in ports else None
-        simulation = Simulation(chip=self.circuit.chip.name, seed=self.circuit.draws.seed, speed=speed, hands=hands)
+        extras = {name: f"socket://127.0.0.1:{ports[name]}" for name in ("hands", "clock") if name in ports}
+        simulation = Simulation(chip=self.circuit.chip.name, seed=self.circuit.draws.seed, speed=speed, **extras)
         return replace(self.spec, board=board, simulation=simulation, **instruments)
 
     def move_relays(self, closed: frozenset[int]) -> None:

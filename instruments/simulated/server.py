@@ -5,7 +5,6 @@ import select
 import socket
 import socketserver
 import threading
-import time
 from collections.abc import Sequence
 from typing import Self
 
@@ -27,9 +26,39 @@ class _SharedClock(WallClock):
         self.circuit_lock = threading.Condition()
 
     def sleep(self, seconds: float) -> None:
-        deadline = time.perf_counter() + seconds / self.speed
-        while (left := deadline - time.perf_counter()) > 0:
-            self.circuit_lock.wait(left)
+        deadline = self.now() + seconds
+        while (left := deadline - self.now()) > 0:
+            self.circuit_lock.wait(left / self.speed)
+
+    def set_speed(self, speed: float) -> None:
+        with self.circuit_lock:
+            super().set_speed(speed)
+            self.circuit_lock.notify_all()
+
+
+class _ClockListener(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self, clock: _SharedClock) -> None:
+        super().__init__(("127.0.0.1", 0), _ClockConnection)
+        self.clock = clock
+        self.full_speed = clock.speed
+
+
+class _ClockConnection(socketserver.StreamRequestHandler):
+    """Each line is a speed, which holds while the connection does: a killed run leaves the clock as it found it."""
+
+    server: _ClockListener
+
+    def handle(self) -> None:
+        clock, full = self.server.clock, self.server.full_speed
+        speed = full
+        with contextlib.suppress(OSError, ValueError):
+            while min(full, 1.0) <= (asked := float(self.rfile.readline(100))) <= full:
+                clock.set_speed(speed := asked)
+                self.wfile.write(b"ok\n")
+        if speed != full:
+            clock.set_speed(full)
 
 
 class _Listener(socketserver.ThreadingTCPServer):
@@ -72,9 +101,11 @@ class BenchServer:
         self.bench = SimulatedBench(chip, seed, clock)
         self.faults = inject(self.bench, faults).faults
         self._stopping = threading.Event()
-        self._listeners = {
+        self._listeners: dict[str, socketserver.TCPServer] = {
             role: _Listener(twin, clock.circuit_lock, self._stopping) for role, twin in self.bench.twins.items()
         }
+        if speed > 1:
+            self._listeners["clock"] = _ClockListener(clock)
         self.ports = {role: listener.server_address[1] for role, listener in self._listeners.items()}
         self.spec = self.bench.served_spec(self.ports, speed)
 

@@ -182,7 +182,9 @@ class Keysight34465Twin(ScpiTwin):
         due = min(math.floor((self.clock.now() - self._start) / period), self._wanted)
         if due <= self._taken:
             return
-        first = max(self._taken, due - MEMORY - 1)
+        # A sped-up clock gives the host no more time to fetch, so the memory lasts as long on the wall's.
+        room = round(MEMORY * max(getattr(self.clock, "speed", 1.0), 1.0))
+        first = max(self._taken, due - room - 1)
         noise = self.circuit.chip.bench.digitizer_noise
         noise = math.hypot(25e-9 if noise is None else noise, 85e-9 * span)
         timing = Timing(period, self.get("aperture") / self._clock_rate, bandwidth=15e3, noise_density=noise)
@@ -191,8 +193,8 @@ class Keysight34465Twin(ScpiTwin):
         )
         volts = volts * (1 + self.error_within(f"gain {span}", 40e-6)) + self.error_within(f"zero {span}", 4e-6 * span)
         readings = np.concatenate((self._memory, np.where(np.abs(volts) > 1.2 * span, np.sign(volts) * 9.9e37, volts)))
-        self._overflowed |= len(readings) > MEMORY
-        self._memory, self._taken = readings[-MEMORY:], due
+        self._overflowed |= len(readings) > room
+        self._memory, self._taken = readings[-room:], due
 
     def _remove(self, count: int) -> bytes:
         removed, self._memory = self._memory[:count], self._memory[count:]

@@ -1,10 +1,14 @@
 """A bench that cannot be reached is named, and what can be reached is still switched off."""
 
+import math
 import socket
+import time
 
 from msgspec.structs import replace
+from pytest import approx
 
-from tests.labbench.reliability.benches import QUICK, ask, outputs, served, write_bench
+from instruments.drivers.generator import FunctionGenerator
+from tests.labbench.reliability.benches import QUICK, ask, outputs, served, wait_until, write_bench
 
 
 def test_a_refused_connection_is_an_error_and_the_rest_is_made_safe(labbench):
@@ -17,3 +21,19 @@ def test_a_refused_connection_is_an_error_and_the_rest_is_made_safe(labbench):
             done = labbench(*command, "--json")
             assert (done.code, done.json["verdict"]) == (3, "error") and f"switch at {resource}" in done.json["error"]
             assert "COULD NOT CONFIRM that the switch" in done.err and outputs(server) == [b"0", b"0"]
+
+
+def test_a_busy_host_does_not_lose_the_step_on_a_fast_clock(labbench, monkeypatch):
+    play = FunctionGenerator.play
+    monkeypatch.setattr(FunctionGenerator, "play", lambda *arguments: time.sleep(0.01) or play(*arguments))
+    with served(speed=1000.0):  # where that delay is longer than the record
+        done = labbench("run", "settling", "--json")
+    assert done.result("settling.time")["value"] == approx(math.log(100) / (2 * math.pi * 2), rel=0.05)
+
+
+def test_a_run_that_dies_leaves_the_served_clock_at_its_speed():
+    with served() as server:
+        with socket.create_connection(("127.0.0.1", server.ports["clock"])) as connection:
+            connection.sendall(b"2\n")
+            assert connection.recv(3) == b"ok\n" and server.bench.clock.speed == 2
+        wait_until(lambda: server.bench.clock.speed == 100)

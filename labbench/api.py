@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from labbench import store
+from labbench import resuming, store
 from labbench.analysis import reanalyzed
 from labbench.files.limit_files import load_limits
 from labbench.files.plans import load_plan
@@ -74,14 +74,17 @@ class Bench:
         labels = Labels(self.serial, self.lot, self.operator)
         hands = terminal_operator(station.spec, None, contextlib.nullcontext)
         options = RunOptions(self.limits, self.channels, labels, Path(self.out), self.screen, self.fail_fast)
-        done = run_on(station, name, requests, options, operator=hands)
-        if done.verdict == "aborted":  # stored and safe; now let the caller's program stop too
-            signal.raise_signal(done.progress.signal or signal.SIGINT)
-            raise KeyboardInterrupt(f"The run was interrupted. Its file is {done.path}.")
-        return done
+        return _unless_interrupted(run_on(station, name, requests, options, operator=hands))
 
 
 _FIELDS = {field.name for field in dataclasses.fields(Bench)}
+
+
+def _unless_interrupted(done: Run) -> Run:
+    if done.verdict == "aborted":  # stored and safe; now let the caller's program stop too
+        signal.raise_signal(done.progress.signal or signal.SIGINT)
+        raise KeyboardInterrupt(f"The run was interrupted. Its file is {done.path}.")
+    return done
 
 
 def run(procedure: str, *, bench: str | Path | None = None, **values: Any) -> Run:
@@ -92,6 +95,21 @@ def run(procedure: str, *, bench: str | Path | None = None, **values: Any) -> Ru
 def run_plan(plan: str | Path, *, bench: str | Path | None = None, **options: Any) -> Run:
     """Short for `Bench(bench).run_plan(plan, ...)`."""
     return Bench(bench).run_plan(plan, **options)
+
+
+def resume(
+    path: str | Path,
+    *,
+    bench: str | Path | None = None,
+    sim: str | Path | None = None,
+    seed: int | None = None,
+    limits: str | Path | None = None,
+    serial: str | None = None,
+    lot: str | None = None,
+) -> Run:
+    """Finishes an interrupted run, or a folder's newest. Whatever else is given must be as the run had it."""
+    expected = resuming.Expected(None if bench is None else Path(bench), sim, seed, limits, serial, lot)
+    return _unless_interrupted(resuming.resume(Path(path), expected, operator_for=terminal_operator))
 
 
 def open_run(path: str | Path) -> Run:

@@ -79,8 +79,11 @@ class Calibration(Spec, frozen=True, kw_only=True):
         doubts = [f"The calibration is {days} days old, and was for {self.valid_days}. {remedy}"] * (
             days > self.valid_days
         )
-        return doubts + [
-            f"The {role} has changed since the calibration: it was '{was}' and is '{identities[role]}'. {remedy}"
+        return doubts + [f"{change} {remedy}" for change in self.changes(identities)]
+
+    def changes(self, identities: Mapping[str, str]) -> list[str]:
+        return [
+            f"The {role} has changed since the calibration: it was '{was}' and is '{identities[role]}'."
             for role, was in self.instruments.items()
             if identities.get(role, was) != was
         ]

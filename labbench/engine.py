@@ -31,6 +31,10 @@ MOST_NOTES = 100
 SIGINT, SIGPIPE = 2, 13
 
 
+class ForeignCalibration(BenchError):
+    """The run's calibration is of other instruments. Nothing was measured, and no file is left."""
+
+
 class Watcher:
     """Follows a run. This one does nothing."""
 
@@ -47,7 +51,7 @@ def execute(run: Run, bench: Bench | HeldBench, out: Path, watcher: Watcher | No
     """Measures what `run` still lacks, from the safe state and back to it, and stores it whatever happens.
 
     How it ended is in `run.progress`. A plain Bench is held for this one run. Raises UsageError, with nothing sent,
-    if the bench is in use or `out` takes no file.
+    if the bench is in use or `out` takes no file; and ForeignCalibration.
     """
     if isinstance(bench, Bench):
         with HeldBench(bench) as held:
@@ -98,17 +102,22 @@ class _Execution:
             ending = {"status": "aborted", "signal": SIGINT}
         except BrokenPipeError:  # whoever watched has gone
             ending = {"status": "aborted", "signal": SIGPIPE}
+        except ForeignCalibration:
+            folder.discard(self._journal)
+            raise
         except LabbenchError as error:
             ending = {"status": "error", "error": str(error)}
         except (Exception, SystemExit) as error:
             ending = {"status": "error", "error": self._describe_bug(error)}
         if self._held.in_use:
             self._make_safe(reopen=False)
-        if alarms := self._state.alarms(ending.get("error") or ""):
+        if alarms := self._state.of_a_run().alarms(ending.get("error") or ""):
             ending = {"status": "error", "error": alarms[0]} if ending["status"] == "complete" else ending
         if interrupts.received:
             ending |= {"status": "aborted", "signal": interrupts.received}
-        self._note(finished=now(), warnings=(*self._run.progress.warnings, *alarms), **ending)
+        self._note(
+            finished=now(), warnings=(*self._run.progress.warnings, *self._state.unreached_notes(), *alarms), **ending
+        )
         try:
             folder.finish(self._journal)
         except BenchError:
@@ -119,6 +128,9 @@ class _Execution:
         self._held.interrupts.check()
         self._start_from_safe(reopen=False)
         self._note(identities=self._bench.identities())
+        calibration = run.header.calibration
+        if calibration and not run.records and (changes := calibration.changes(run.progress.identities)):
+            raise ForeignCalibration(" ".join((*changes, "Start a new run.")))
         if not run.header.simulated and is_simulated(self._bench):
             with self._held.interrupts.deferred():
                 self._journal = folder.restart(self._journal, replace(run.header, simulated=True))

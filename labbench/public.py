@@ -22,7 +22,7 @@ from instruments.roles import (
 from instruments.spec import Accuracy, BoardSpec
 from instruments.waveforms import Dc, Multisine, Sine, Square, Waveform
 from instruments.wiring import Network, Wiring
-from labbench.api import Bench, judge, open_run, reanalyze, run, run_plan
+from labbench.api import Bench, judge, open_run, reanalyze, resume, run, run_plan
 from labbench.extending import register_driver, register_procedure
 from labbench.runs import Run
 from labbench.verdicts import Judged, Judgement
@@ -94,6 +94,7 @@ __all__ = [
     "register_board",
     "register_driver",
     "register_procedure",
+    "resume",
     "run",
     "run_plan",
     "welch",

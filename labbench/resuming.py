@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from instruments.errors import UsageError
+from instruments.errors import BenchError, UsageError
 from instruments.fixture import Operator
 from instruments.spec import BenchSpec
 from labbench.engine import Watcher, execute
@@ -67,7 +67,8 @@ def resume(
     bench = station.build(transcript.log, operator_for(station.spec, ",".join(header.channels)))
     require_operator(bench, header.tasks[len(run.outcomes) :])
     with HeldBench(bench) as held:
-        held.make_safe().require()
+        if alarms := held.make_safe().alarms():  # the interrupted run may have left it on
+            raise BenchError(" ".join(alarms))
         for role, identity in held.bench.identities().items():
             if (before := run.progress.identities.get(role, identity)) != identity:
                 raise _refusal(where, f"its {role} was '{before}' and is now '{identity}'")

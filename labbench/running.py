@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
+from instruments.bench import Bench
 from instruments.fixture import Operator
-from labbench.engine import Watcher, execute
+from labbench.engine import ForeignCalibration, Watcher, execute
 from labbench.hand_wiring import require_operator
 from labbench.jobs import Labels, choose_channels, choose_limits, for_part, prepare
 from labbench.planning import Request
@@ -42,13 +43,19 @@ class Sitting:
         operator: Operator | None = None,
     ) -> None:
         """With no `requests`, everything that the bench can do."""
-        self._station, self._options, self._transcript = station, options, Transcript()
-        limits = choose_limits(options.limits, station)
-        bench = station.build(self._transcript.log, operator)
+        self._name, self._requests, self._options, self._operator = name, requests, options, operator
+        self._transcript, self._limits = Transcript(), choose_limits(options.limits, station)
+        self.held = HeldBench(self._settle(station))
+
+    def _settle(self, station: Station) -> Bench:
+        options, bench = self._options, station.build(self._transcript.log, self._operator)
         channels = choose_channels(options.channels, bench)
-        self.header = prepare(name, requests, station, bench, limits, channels, options.labels, options.screening)
+        self._station = station
+        self.header = prepare(
+            self._name, self._requests, station, bench, self._limits, channels, options.labels, options.screening
+        )
         require_operator(bench, self.header.tasks)
-        self.held = HeldBench(bench)
+        return bench
 
     def __enter__(self) -> Self:
         self.held.__enter__()
@@ -59,6 +66,14 @@ class Sitting:
 
     def measure(self, labels: Labels, watcher: Watcher | None = None) -> Run:
         """Ends with the part stored and powered down."""
+        try:
+            return self._execute(labels, watcher)
+        except ForeignCalibration:  # only the instruments themselves could tell
+            bench = self.held.bench
+            self.held.exchange(self._settle(self._station.for_instruments(bench.identities()).with_models(bench.spec)))
+            return self._execute(labels, watcher)
+
+    def _execute(self, labels: Labels, watcher: Watcher | None) -> Run:
         progress = Progress(warnings=self._station.warnings)
         run = Run(for_part(self.header, labels), progress, transcript=self._transcript.restart())
         watcher = watcher or Watcher()

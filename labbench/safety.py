@@ -15,6 +15,7 @@ from labbench.locks import locked
 ATTEMPTS = 4
 PATIENCE = 8.0  # wall seconds after which an instrument that was reopened once is given up
 UNCONFIRMED = "COULD NOT CONFIRM"
+SOURCES = ("generator", "current_source", "supply", "chamber")  # what an earlier program may have left on
 
 
 @dataclass
@@ -23,6 +24,16 @@ class SafeState:
 
     failed: dict[str, str] = field(default_factory=dict)
     recovered: dict[str, str] = field(default_factory=dict)  # faults that reopening cured
+    unreached: set[str] = field(default_factory=set)  # failed, and never answered since the bench was taken
+
+    def of_a_run(self) -> "SafeState":
+        """A run switches nothing on until every instrument has answered, so one that never did is no alarm."""
+        return SafeState({role: why for role, why in self.failed.items() if role not in self.unreached})
+
+    def unreached_notes(self) -> list[str]:
+        sources = [role for role in self.failed if role in self.unreached and role in SOURCES]
+        left = f" The {' and the '.join(sources)} could not be switched off either, so look before you touch the part."
+        return ["This run switched nothing on." + left * bool(sources)] if self.unreached else []
 
     def alarms(self, said: str = "") -> list[str]:
         """Each with its cause, unless that is in what was `said` already."""
@@ -47,6 +58,7 @@ class HeldBench:
         self.interrupts = Interrupts()
         self.in_use = False  # whether anything may have been switched on since `make_safe`
         self._open: set[str] = set()
+        self._reached: set[str] = set()
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -61,9 +73,18 @@ class HeldBench:
             for alarm in self.make_safe().alarms() if self.in_use else ():
                 with contextlib.suppress(OSError):
                     print(alarm, file=sys.stderr)
-            for instrument in self.bench.instruments().values():
-                with contextlib.suppress(Exception):
-                    instrument.close()
+            self._close()
+
+    def exchange(self, bench: Bench) -> None:
+        """For other drivers of the same instruments."""
+        self._close()
+        self.bench = bench
+
+    def _close(self) -> None:
+        self._open.clear()
+        for instrument in self.bench.instruments().values():
+            with contextlib.suppress(Exception):
+                instrument.close()
 
     def make_safe(self, *, reopen: bool = False) -> SafeState:
         """Stimulus, relays, supply, each tried on its own. With `reopen`, each is also identified and set up anew."""
@@ -74,6 +95,8 @@ class HeldBench:
             except Exception as error:  # a driver's bug must not keep the next instrument on
                 state.recovered.pop(role, None)
                 state.failed[role] = str(error) if isinstance(error, BenchError) else f"The {role}: {error!r}."
+        state.unreached = state.failed.keys() - self._reached
+        self._reached |= self._open
         self.in_use = False
         return state
 

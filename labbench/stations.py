@@ -1,11 +1,13 @@
 """Which bench a run uses: a file's, or a simulated one."""
 
+import contextlib
 import dataclasses
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
@@ -19,6 +21,7 @@ from labbench.calibration import Calibration
 from labbench.files.benches import load_bench
 from labbench.files.shipped import shipped
 from labbench.files.typed import convert, read_toml, to_toml
+from labbench.locks import locked
 
 if TYPE_CHECKING:
     from instruments.simulated.bench import SimulatedBench
@@ -65,9 +68,25 @@ class Station:
     def with_warning(self, warning: str) -> "Station":
         return dataclasses.replace(self, warnings=(*self.warnings, warning))
 
+    def with_models(self, detected: BenchSpec) -> "Station":
+        """So that nothing has to be asked again."""
+        own = self.described.instruments()
+        named: dict[str, Any] = {role: replace(own[role], model=i.model) for role, i in detected.instruments().items()}
+        return dataclasses.replace(self, described=replace(self.described, **named))
+
+    def for_instruments(self, identities: Mapping[str, str]) -> "Station":
+        """Without the calibration, if that measured the errors of other units."""
+        if self.calibration and (changes := self.calibration.changes(identities)):
+            unused = "The calibration is not used, so uncertainties are wider. Run `labbench bench calibrate`."
+            return self.with_calibration(None).with_warning(" ".join((*changes, unused)))
+        return self
+
     def build(self, log: TranscriptLog | None = None, operator: Operator | None = None) -> Bench:
+        """Raises UsageError if a model must be asked for while another run holds the bench."""
         if self.simulator is None:
-            return build_bench(self.spec, log=log, operator=operator)
+            asks = not all(instrument.model for instrument in self.spec.instruments().values())
+            with locked(self.spec) if asks else contextlib.nullcontext():
+                return build_bench(self.spec, log=log, operator=operator)
         return build_bench(self.spec, links=self.simulator.link, clock=self.simulator.clock, log=log, operator=operator)
 
 

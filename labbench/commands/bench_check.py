@@ -23,10 +23,12 @@ def check(bench: shared.BenchFile = None, sim: shared.Sim = None, as_json: share
 
     station = choose_station(bench, sim)
     limits = choose_limits(None, station)
+    built = station.build()
+    choose_channels(None, built)
     with locked(station.spec):
-        built = station.build()
-        choose_channels(None, built)
         instruments = [_identified(role, instrument) for role, instrument in built.instruments().items()]
+    identities = {entry["role"]: entry["identity"] for entry in instruments if entry["identity"]}
+    station = station.for_instruments(identities)
     errors = [entry["error"] for entry in instruments if entry["error"]]
     silent = [entry["role"] for entry in instruments if entry["error"]]
     report = {

@@ -37,10 +37,14 @@ def restart(journal: Journal, header: Header) -> Journal:
     run = journal.run
     run.header, run.path = header, None
     fresh = begin(journal.path.parent, run)
+    discard(journal)
+    return fresh
+
+
+def discard(journal: Journal) -> None:
     journal.close()
     with contextlib.suppress(OSError):
         journal.path.unlink()
-    return fresh
 
 
 def finish(journal: Journal) -> None:

@@ -38,9 +38,14 @@ def test_later_runs_use_it_record_it_and_doubt_it(labbench):
     assert abs(new["value"] - 100) < new["uncertainty"] < old["uncertainty"] / 2
 
     path = Path(calibration["calibration_file"])
-    path.write_text(re.sub(r"date = \d{4}", "date = 2001", path.read_text()).replace("33522B", "33512B"))
-    warnings = " ".join(labbench(*GAIN, "--seed", 7).json["warnings"])
-    assert "days old" in warnings and "generator has changed" in warnings
+    path.write_text(re.sub(r"date = \d{4}", "date = 2001", path.read_text()))
+    assert "days old" in labbench(*GAIN, "--seed", 7).json["warnings"][0]
+
+    path.write_text(path.read_text().replace("33522B", "33512B"))
+    swapped = labbench(*GAIN, "--seed", 7, "--out", "swapped")
+    assert swapped.json["calibration"] is None and "generator has changed" in swapped.json["warnings"][0]
+    assert swapped.result("gain.midband")["uncertainty"] == approx(old["uncertainty"], rel=0.05)
+    assert len(list(Path("swapped").iterdir())) == 1
 
     path.rename(path.name.replace("-7", "-8"))
     other = labbench(*GAIN, "--seed", 8).json

@@ -3,12 +3,16 @@
 import math
 import socket
 import time
+from pathlib import Path
 
 from msgspec.structs import replace
 from pytest import approx
 
 from instruments.drivers.generator import FunctionGenerator
-from tests.labbench.reliability.benches import QUICK, ask, outputs, served, wait_until, write_bench
+from instruments.links import VisaLink
+from labbench.locks import locked
+from labbench.store import open_run
+from tests.labbench.reliability.benches import QUICK, ask, outputs, raising, served, wait_until, write_bench
 
 
 def test_a_refused_connection_is_an_error_and_the_rest_is_made_safe(labbench):
@@ -20,7 +24,18 @@ def test_a_refused_connection_is_an_error_and_the_rest_is_made_safe(labbench):
             assert [ask(server, role, b"OUTP ON;*OPC?") for role in ("generator", "supply")] == [b"1", b"1"]
             done = labbench(*command, "--json")
             assert (done.code, done.json["verdict"]) == (3, "error") and f"switch at {resource}" in done.json["error"]
-            assert "COULD NOT CONFIRM that the switch" in done.err and outputs(server) == [b"0", b"0"]
+            assert ("COULD NOT CONFIRM that the switch" in done.err) == (command != QUICK)
+            assert outputs(server) == [b"0", b"0"]
+    assert open_run(Path("results")).warnings == ["This run switched nothing on."]
+
+
+def test_a_second_run_does_not_even_ask_for_a_model(labbench, monkeypatch):
+    with served() as server, locked(server.spec):
+        monkeypatch.setattr(VisaLink, "open", raising(AssertionError("it connected")))
+        write_bench(replace(server.spec, generator=replace(server.spec.generator, model=None)))
+        for command in (QUICK, (*QUICK, "--dry-run"), ("bench", "safe"), ("bench", "check")):
+            done = labbench(*command)
+            assert done.code == 2 and "The bench is in use" in done.err
 
 
 def test_a_busy_host_does_not_lose_the_step_on_a_fast_clock(labbench, monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace
 from pytest import approx
 
+import labbench as api
 from benchmarks import fault_campaign, kill_campaign
 from benchmarks.trials import Trial
 from labbench.jobs import Labels
@@ -65,6 +66,12 @@ def test_show_gives_every_finished_step_and_resume_only_the_rest(labbench, left)
         assert (resumed.records[name].array() == whole.records[name].array()).all()
     again = labbench("resume", "left")
     assert again.code == 0 and "complete already" in again.err
+
+
+def test_python_resumes_too(left):
+    with pytest.raises(api.UsageError, match="not 'A18'"):
+        api.resume("left", serial="A18")
+    assert api.resume("left", serial="A17").verdict == "pass"
 
 
 def test_resume_refuses_another_part_other_limits_and_another_bench(labbench, left):

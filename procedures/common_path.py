@@ -14,6 +14,7 @@ from procedures.records import Records, Step
 
 LARGEST_WITNESS = 10e6
 OPEN = "far too much of the common mode passes; is one input or the series network's relay open?"
+FLOATING = "this network is far noisier than a larger one; is one input or the series network's relay open?"
 SHORTED = "the series network makes no difference where it should; is its relay stuck or a jumper across it?"
 NO_DRIVE = (
     "there is no residue, and no sign that the common mode reaches the inputs; check the generator's cable and the "
@@ -67,6 +68,8 @@ def fault(seen: Sightings, network: Network) -> str | None:
         return OPEN
     if _outdoes_a_larger(seen, network):
         return OPEN
+    if _is_noisier_than_a_larger(seen, network):
+        return FLOATING
     if shows(seen, network):
         return None
     if _is_quiet(seen, network):
@@ -118,6 +121,16 @@ def _outdoes_a_larger(seen: Sightings, network: Network) -> bool:
         for f, one in seen[network].items()
         for other in seen
         if f in seen[other] and f in seen.get(SHORT, {}) and abs(other.impedance(f)) > abs(network.impedance(f))
+    )
+
+
+def _is_noisier_than_a_larger(seen: Sightings, network: Network) -> bool:
+    """A floating input's noise may hide its residue. Past LARGEST_WITNESS the input's capacitance shunts the noise."""
+    return any(
+        not one.resolved and one.density > 10 * (seen[other][f].density + one.own_density)
+        for f, one in seen[network].items()
+        for other in seen
+        if f in seen[other] and not other.capacitance and network.resistance < other.resistance <= LARGEST_WITNESS
     )
 
 

@@ -23,7 +23,9 @@ class PassingFault(BenchError):
 def nearest(name: str, valid: Iterable[str]) -> str:
     """The remedy for a misspelt name: the closest valid one, and the rest if they are few."""
     names = list(valid)
-    close = difflib.get_close_matches(name, names, n=1, cutoff=0.4)
+    by_case = [known for known in names if known.casefold() == name.casefold()]
+    # Numbers that look alike are not near each other.
+    close = by_case or ([] if name[:1].isdigit() else difflib.get_close_matches(name, names, n=1, cutoff=0.4))
     guess = f"Did you mean '{close[0]}'?" if close else ""
     listing = f"Valid: {', '.join(names) or 'none'}." if len(names) <= 12 or not close else ""
     return f"{guess} {listing}".strip()

@@ -15,11 +15,11 @@ import typer
 
 from instruments.errors import LabbenchError, UsageError
 from labbench import commands, plugins
+from labbench.commands._shared import Group
 from labbench.interrupts import Interrupts
 from labbench.version import __version__
 
 DEBUG_VARIABLE = "LABBENCH_DEBUG"
-FIRST_IN_HELP = ("run", "resume", "show", "judge", "reanalyze", "inspect", "analyze", "report")
 
 
 def _version(asked: bool) -> None:
@@ -44,11 +44,18 @@ def _root(
 
 def make_app() -> typer.Typer:
     # Plain help, since Rich's takes longer to import than the rest of the command.
-    app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
+    app = typer.Typer(
+        cls=Group,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        no_args_is_help=True,
+    )
     app.callback()(_root)
-    found = [module.name for module in pkgutil.iter_modules(commands.__path__) if not module.name.startswith("_")]
-    for name in sorted(found, key=lambda name: (*FIRST_IN_HELP, name).index(name)):
-        importlib.import_module(f"labbench.commands.{name}").register(app)
+    for module in pkgutil.iter_modules(commands.__path__):
+        if not module.name.startswith("_"):
+            importlib.import_module(f"labbench.commands.{module.name}").register(app)
     return app
 
 
@@ -75,7 +82,14 @@ def invoke(arguments: Sequence[str]) -> int:
 def _usage_message(error: Exception) -> str:
     message = getattr(error, "format_message", error.__str__)()
     context = getattr(error, "ctx", None)
-    return message if context is None or "Usage:" in message else f"{message} See `{context.command_path} --help`."
+    if context is None or "Usage:" in message:
+        return message
+    message = " ".join(message.split()).rstrip(".") + "." * (not message.endswith("?"))
+    if message.startswith("No such option") and isinstance(context.command, Group):
+        message += f" Options follow the command's name: `{context.command_path} NAME --option`."
+    elif message.startswith("Got unexpected extra"):
+        message += " Write a list with commas, and a value with no space or in quotes: 10,50,60 or 300mVpp."
+    return f"{message} See `{context.command_path} --help`."
 
 
 def _report(message: str, code: int, arguments: Sequence[str], verdict: str = "error") -> int:

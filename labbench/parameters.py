@@ -52,6 +52,8 @@ def describe(value: object, unit: str) -> str:
         return ",".join(describe(item, unit) for item in value)
     if isinstance(value, Band):
         return describe(value.value, "%" if value.relative else unit)
+    if isinstance(value, bool):
+        return "on" if value else "off"
     if isinstance(value, float):
         return format_quantity(value, unit).replace(" ", "")
     return "auto" if value is None else str(value)

@@ -37,9 +37,7 @@ def _channel_document(channel: Channel, gain: float) -> dict[str, Any]:
 
 
 def print_capture(document: dict[str, Any]) -> None:
-    from rich import box
-    from rich.table import Table
-
+    from labbench.output.tables import print_table
     from labbench.output.terminal import console
     from labbench.output.wording import printable
 
@@ -53,14 +51,13 @@ def print_capture(document: dict[str, Any]) -> None:
     }
     for name, text in facts.items():
         if text:
-            screen.print(printable(f"{name:9}{text}"), soft_wrap=True)
-    table = Table("#", "Channel", "Unit", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for name in STATISTICS:
-        table.add_column(name.capitalize(), justify="right", no_wrap=True)
+            screen.print(printable(f"{name:9}{text}"))
+    rows = []
     for number, channel in enumerate(document["channels"], 1):
         unit = channel["unit"] if channel["unit"] in ("V", "A", "W", "ohm") else ""
         values = ["" if channel[name] is None else format_quantity(channel[name], unit, 6) for name in STATISTICS]
-        table.add_row(str(number), printable(channel["name"]), printable(channel["unit"] or "unknown"), *values)
-    screen.print(table)
+        rows.append((str(number), channel["name"], channel["unit"] or "unknown", *values))
+    headings = ("#", "Channel", "Unit", *map(str.capitalize, STATISTICS))
+    print_table(screen, headings, rows, right=range(3, len(headings)), wrapped=(1,))
     for warning in document["warnings"]:
-        screen.print(printable(f"Warning: {warning}"), style="yellow", soft_wrap=True)
+        screen.print(printable(f"Warning: {warning}"), style="yellow")

@@ -6,6 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
+
+from instruments.errors import UsageError, nearest
 
 if TYPE_CHECKING:
     from labbench.runs import Run
@@ -24,6 +27,28 @@ OperatorName = Annotated[str | None, typer.Option("--operator", metavar="TEXT", 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the run's file goes.")]
 Simulated = Annotated[bool, typer.Option("--simulated", help="Take the simulated runs where there are both kinds.")]
 Budget = Annotated[bool, typer.Option("--budget", help="List the parts of each uncertainty, largest first.")]
+
+
+FIRST_IN_HELP = ("run", "resume", "show", "judge", "reanalyze", "inspect", "analyze", "report", "init", "check")
+
+
+class Group(TyperGroup):
+    """Lists its commands in the order of use, with their summaries uncut, and names them after a wrong one."""
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return sorted(self.commands, key=lambda name: ((*FIRST_IN_HELP, name).index(name), name))
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        commands = {name: self.get_command(ctx, name) for name in self.list_commands(ctx)}
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, found.get_short_help_str(200)) for name, found in commands.items() if found])
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        if self.get_command(ctx, args[0]) is None:
+            raise UsageError(
+                f"`{ctx.command_path}` has no command '{args[0]}'. {nearest(args[0], self.list_commands(ctx))}"
+            )
+        return super().resolve_command(ctx, args)
 
 
 def conclude(run: "Run", *, as_json: bool, budget: bool = False) -> NoReturn:
@@ -60,7 +85,7 @@ def procedure_options(procedure: "Procedure[Any]", *, offline: bool = False) -> 
                 str | None,
                 typer.Option(
                     f"--{name.replace('_', '-')}",
-                    metavar=option.unit or "VALUE",
+                    metavar="on|off" if defaults[name] in ("on", "off") else option.unit or "VALUE",
                     help=f"{option.help}.  [default: {defaults[name]}]",
                     show_default=False,
                 ),
@@ -95,6 +120,7 @@ def bench_group(app: typer.Typer) -> typer.Typer:
     for group in app.registered_groups:
         if group.name == "bench" and group.typer_instance:
             return group.typer_instance
-    bench = typer.Typer(rich_markup_mode=None, no_args_is_help=True, help="Set up, check, calibrate or secure a bench.")
+    summary = "Set up, check, calibrate or secure a bench."
+    bench = typer.Typer(cls=Group, rich_markup_mode=None, no_args_is_help=True, help=summary)
     app.add_typer(bench, name="bench")
     return bench

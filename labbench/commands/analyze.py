@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import typer
-from typer.core import TyperGroup
 
 from labbench.commands import _reporting as reporting
 from labbench.commands import _shared as shared
 from labbench.commands._captures import FileOptions
 
-ANALYSES = ("noise", "thd", "settling")
+ANALYSES = {
+    "noise": "Noise of a quiet record: density, band rms, floor, 1/f corner, peak to peak.",
+    "thd": "Harmonics, SINAD and SFDR of the strongest tone.",
+    "settling": "The settling time of the first step.",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Options(FileOptions):
     as_json: shared.Json = False
 
 
-class _Analyses(TyperGroup):
+class _Analyses(shared.Group):
     def list_commands(self, ctx: Any) -> list[str]:
         return list(ANALYSES)
 
@@ -42,7 +45,7 @@ class _Analyses(TyperGroup):
             _analyze(cmd_name, Options(**{parameter.name: values.pop(parameter.name) for parameter in common}), values)
 
         own = shared.procedure_options(procedure, offline=True)
-        return shared.make_command(cmd_name, f"{procedure.summary}.", start, common + own)
+        return shared.make_command(cmd_name, ANALYSES[cmd_name], start, common + own)
 
 
 def _analyze(name: str, options: Options, written: dict[str, Any]) -> None:

@@ -76,19 +76,11 @@ def _prospect(procedure: "Procedure[Any]", bench: "Bench", silent: list[str]) ->
 
 
 def _print(report: dict[str, Any]) -> None:
-    from rich.table import Table
     from rich.text import Text
 
+    from labbench.output.tables import print_table
     from labbench.output.terminal import console
     from labbench.output.wording import printable
-
-    def grid(rows: list[tuple[str, str, str]]) -> Table:
-        table = Table.grid(padding=(0, 2))
-        for no_wrap in (True, True, False):
-            table.add_column(no_wrap=no_wrap, overflow="fold")
-        for row in rows:
-            table.add_row(*(Text(printable(cell)) for cell in row))
-        return table
 
     screen = console()
     found = [(e["role"], "FAILED" if e["error"] else "ok", e["error"] or e["identity"]) for e in report["instruments"]]
@@ -96,9 +88,11 @@ def _print(report: dict[str, Any]) -> None:
     cannot = [(p["name"], "no", p["reason"]) for p in report["procedures"] if not p["can_run"]]
     title = f"{report['bench'] or 'The bench'}{' (SIMULATED)' * report['simulated']}"
     facts = f"limits: {report['limits'] or 'none'}; {'calibrated' if report['calibration'] else 'not calibrated'}"
-    screen.print(Text(printable(f"{title}; {facts}")), grid(found), "\nCan it run?", grid(can + cannot))
+    for caption, rows in ((printable(f"{title}; {facts}"), found), ("\nCan it run?", can + cannot)):
+        screen.print(caption)
+        print_table(screen, ("", "", ""), rows, wrapped=(2,))
     for warning in report["warnings"]:
-        screen.print(Text(f"Warning: {warning}"), soft_wrap=True)
+        screen.print(Text(f"Warning: {warning}"))
 
 
 def register(app: typer.Typer) -> None:

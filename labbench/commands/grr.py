@@ -12,7 +12,9 @@ def grr(
     source: Annotated[
         Path, typer.Argument(metavar="DIR|FILE.csv", help="Runs, or a table of part, appraiser, trial and value.")
     ],
-    metric: Annotated[str | None, typer.Option(help="Of runs; by default every figure that has limits.")] = None,
+    metric: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of runs; by default every figure that has limits.")
+    ] = None,
     by: Annotated[Literal["operator", "station"] | None, typer.Option(help="Who the appraiser of a run is.")] = None,
     simulated: shared.Simulated = False,
     as_json: shared.Json = False,

@@ -9,21 +9,20 @@ from labbench.commands import _shared as shared
 Topic = Literal["procedures", "chips", "limits", "plans", "instruments"]
 
 
-def listing(topic: Annotated[Topic, typer.Argument()], as_json: shared.Json = False) -> None:
+def listing(
+    topic: Annotated[Topic, typer.Argument(metavar="TOPIC", help="One of those.")], as_json: shared.Json = False
+) -> None:
     """List what ships: procedures, chips, limits, plans or instruments."""
-    from rich.table import Table
-
     from labbench.output.json_output import print_json
+    from labbench.output.tables import print_table
     from labbench.output.terminal import console
 
     entries = _entries(topic)
     if as_json:
         print_json({topic: entries})
         return
-    table = Table.grid(padding=(0, 2))
-    for entry in entries:
-        table.add_row(*(text for text in entry.values() if isinstance(text, str)))
-    console().print(table)
+    rows = [[text for text in entry.values() if isinstance(text, str)] for entry in entries]
+    print_table(console(), [""] * len(rows[0]), rows, wrapped=(len(rows[0]) - 1,))
 
 
 def _entries(topic: Topic) -> list[dict[str, object]]:

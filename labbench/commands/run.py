@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer.core import TyperGroup
 
 from labbench.commands import _shared as shared
 from labbench.commands._attending import Attendant
@@ -23,7 +22,7 @@ class _PlanName:
     plan: Annotated[str, typer.Argument(metavar="NAME|FILE", help="A shipped plan or a plan file.")]
 
 
-class _Procedures(TyperGroup):
+class _Procedures(shared.Group):
     """Builds only the command that is asked for, since each needs its procedure imported."""
 
     def list_commands(self, ctx: Any) -> list[str]:

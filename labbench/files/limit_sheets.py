@@ -78,6 +78,8 @@ def _entry(headings: list[tuple[str, str]], cells: list[str]) -> dict[str, Any]:
         for (key, unit), cell in zip(headings, cells, strict=True)
         if cell.lower() not in _EMPTY and key != "ignored"
     }
+    if notes := [cell for (key, _), cell in zip(headings, cells, strict=True) if key == "note" and cell]:
+        row["note"] = "; ".join(notes)
     if "metric" not in row:
         raise UsageError("it names no metric. Fill that in on every row.")
     unit, listed = row.pop("unit", ""), row.pop("at", "")

@@ -17,6 +17,14 @@ from labbench.units import format_quantity, parse_network, parse_quantity
 
 T = TypeVar("T")
 DEEPEST = 16
+_TOML_WORDS = {
+    "array": "a list",
+    "object": "a table",
+    "str": "text in quotes",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+}
 # tomllib takes time and memory by the square of a dotted key's length, so the worst are refused unread.
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
 _ENDLESS_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{4 * DEEPEST}}}", re.MULTILINE)
@@ -30,10 +38,24 @@ def parse_toml(text: str, origin: object) -> dict[str, Any]:
     try:
         table = None if _ENDLESS_KEY.search(text) else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UsageError(f'{origin} is not valid TOML: {error}. Put values with units in quotes: "50 Hz".') from None
+        raise UsageError(f"{origin} is not valid TOML: {error}. {_toml_remedy(text, str(error))}") from None
     if table is None or _too_deep(table, DEEPEST):
         raise UsageError(f"{origin} nests tables more than {DEEPEST} deep. Is it the right file?")
     return table
+
+
+def _toml_remedy(text: str, problem: str) -> str:
+    number = re.search(r"at line (\d+)", problem)
+    line = (text.split("\n")[int(number[1]) - 1] if number else text.strip().rpartition("\n")[2]).strip()
+    if problem.startswith(("Cannot overwrite", "Cannot declare", "Cannot redefine", "Duplicate")):
+        remedy = "A key or a [table] may stand only once; a table that repeats has double brackets, as [[limit]]."
+    elif "\\" in line:
+        remedy = "Write a Windows path with forward slashes, or in single quotes."
+    elif re.fullmatch(r"[\w.]+\s*=\s*[^\s\"'\[{][^\"']*", line):
+        remedy = 'Put text, and values with units, in quotes: "50 Hz".'
+    else:
+        remedy = 'Each line is `key = "value"` or a `[table]`, with its quotes and brackets closed.'
+    return f"The line is {line[:80]!r}. {remedy}".replace("\\\\", "\\")
 
 
 def _too_deep(value: Any, allowed: int) -> bool:
@@ -49,7 +71,12 @@ def convert(table: dict[str, Any], kind: type[T], origin: object) -> T:
     except msgspec.ValidationError as error:
         problem, _, where = str(error).partition(" - at ")
         where = where.strip("`$.")
-        raise UsageError(f"{origin}: {where + ': ' if where else ''}{problem}. Correct it there.") from None
+        where = re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) + 1}]", where)  # as `_parsed` counts
+        remedy = "Correct it there."
+        if problem == "Expected `array`, got `object`":
+            remedy = f"Head each entry with double brackets: [[{where}]]."
+        problem = re.sub(r"`(\w+)( \| null)?`", lambda kind: _TOML_WORDS.get(kind[1], kind[0]), problem)
+        raise UsageError(f"{origin}: {where + ': ' if where else ''}{problem}. {remedy}") from None
 
 
 def to_toml(value: msgspec.Struct) -> str:
@@ -124,6 +151,8 @@ def _parsed_value(value: Any, info: inspect.Type, extra: dict[str, Any]) -> Any:
         return number
     if isinstance(info, inspect.StrType) and type(value) is int:  # channels = [1, 2]
         return str(value)
+    if isinstance(info, inspect.IntType) and isinstance(value, str) and re.fullmatch(r"[0-9]{1,18}", value):
+        return int(value)  # baud = "115200", quoted as the values with units are
     if isinstance(info, inspect.LiteralType) and value not in info.values:
         raise UsageError(f"'{value}' is unknown. {nearest(str(value), map(str, info.values))}")
     return value

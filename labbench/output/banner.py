@@ -30,7 +30,7 @@ def print_part(run: Run, tally: Tally) -> None:
         for text, width in ((judgement.verdict.upper(), 2), (f"BIN {bin_of(judgement)}   {share}", 1)):
             screen.print(f"\n{large(text, pixel * width)}", style=style, no_wrap=True, crop=True)
     running = f"  yield {tally.passed} of {tally.parts}, {share}" * bool(tally.parts)
-    screen.print(f"{run_line(run, judgement)}  bin {bin_of(judgement)}{running}", soft_wrap=True)
+    screen.print(f"{run_line(run, judgement)}  bin {bin_of(judgement)}{running}")
     reasons = (judged.result.invalid for judged in judgement.results if judged.verdict == "invalid")
     for note in dict.fromkeys(filter(None, (run.progress.error, *reasons, *run.warnings))):
-        screen.print(printable(note), style="yellow", soft_wrap=True)
+        screen.print(printable(note), style="yellow")

@@ -4,14 +4,13 @@ import itertools
 from typing import Any
 
 import msgspec
-from rich import box
-from rich.table import Table
 from rich.text import Text
 
 from instruments.fixture import NONE
 from instruments.spec import BenchSpec
 from instruments.waveforms import Dc, Sine, Square, Waveform
 from labbench.output.json_output import print_json
+from labbench.output.tables import print_table
 from labbench.output.terminal import console
 from labbench.output.wiring_words import instructions, legend, summary
 from labbench.rehearsal import Rehearsal, RehearsedStep
@@ -27,7 +26,7 @@ def print_rehearsal(rehearsal: Rehearsal, *, as_json: bool) -> None:
         print_json(_document(rehearsal, header.bench))
         return
     screen = console()
-    table = Table("Procedure", "Step", "Wiring", "At the input", "Time", box=box.SIMPLE_HEAD, show_edge=False)
+    table = []
     asked: list[str] = []
     rows = itertools.groupby(rehearsal.steps, lambda item: (item.task, _wiring(header.bench, item)))
     for (task, wiring), group in rows:
@@ -37,9 +36,8 @@ def print_rehearsal(rehearsal: Rehearsal, *, as_json: bool) -> None:
             asked.append("\n".join([f"[{len(asked) + 1}]", *instructions(header.bench, rewiring)]))
         purposes = ", ".join(dict.fromkeys(item.step.purpose for item in items)) + f" ({len(items)})" * (len(items) > 1)
         time = _duration(sum(item.seconds for item in items))
-        cells = header.tasks[task].procedure, purposes, "".join(numbers) + wiring, _levels(items), time
-        table.add_row(*map(Text, cells))
-    screen.print(table)
+        table.append((header.tasks[task].procedure, purposes, "".join(numbers) + wiring, _levels(items), time))
+    print_table(screen, ("Procedure", "Step", "Wiring", "At the input", "Time"), table, right=(4,), wrapped=(1, 2, 3))
     lines = ["", "To wire by hand:", legend(header.bench, header.channels), *asked, ""] if asked else []
     lines += [f"Left out: {reason}" for reason in header.left_out.values()]
     lines += [f"Warning: {warning}" for warning in rehearsal.warnings] + [STAND_IN] * (not rehearsal.exact)
@@ -48,7 +46,7 @@ def print_rehearsal(rehearsal: Rehearsal, *, as_json: bool) -> None:
         f"DRY RUN{' (SIMULATED)' * header.simulated}  {len(rehearsal.steps)} records in about "
         f"{_duration(rehearsal.seconds)}{by_hand}. Nothing was switched on."
     )
-    screen.print(Text("\n".join(lines)), soft_wrap=True)
+    screen.print(Text("\n".join(lines)))
 
 
 def _document(rehearsal: Rehearsal, spec: BenchSpec) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from labbench.output.json_output import json_unit
-from labbench.output.lot_output import simple_table
+from labbench.output.tables import print_table
 from labbench.output.terminal import console
 from labbench.output.wording import figure_text, printable
 from labbench.production.gauge import Study
@@ -43,7 +43,8 @@ def print_gauge(report: GaugeReport) -> None:
         rating = "acceptable" if percent < 10 else "may be acceptable" if percent <= 30 else "not acceptable"
         name = figure_text(column.metric, column.channel * several, dict(column.at))
         rows.append((name, *(f"{study.percent(sigma):.2f} %" for sigma in shares), str(study.ndc or ""), rating))
-    screen.print(simple_table(("Figure", "Repeatability", "Reproducibility", "GRR", "ndc", "By AIAG"), rows))
+    headings = ("Figure", "Repeatability", "Reproducibility", "GRR", "ndc", "By AIAG")
+    print_table(screen, headings, rows, right=range(1, 5), wrapped=(0,))
     screen.print("Percentages are of the total variation.")
     for warning in report.warnings:
-        screen.print(printable(f"Warning: {warning}"), style="yellow", soft_wrap=True)
+        screen.print(printable(f"Warning: {warning}"), style="yellow")

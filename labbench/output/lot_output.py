@@ -1,13 +1,11 @@
 """A lot's summary, as JSON and on the screen."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from rich import box
-from rich.table import Table
-
 from labbench.output.json_output import json_unit
+from labbench.output.tables import print_table
 from labbench.output.terminal import console
 from labbench.output.wording import figure_text, printable, range_text
 from labbench.production.lot import Figure, Lot, Yield
@@ -78,32 +76,24 @@ def print_lot(lot: Lot, *, everything: bool) -> None:
         (name, str(y.parts), _share(y.first_pass, y.parts), _share(y.final, y.parts), str(y.retested))
         for name, y in [("all stations", lot.overall), *stations.items()]
     ]
-    tables = [simple_table(("", "Parts", "First-pass yield", "Final yield", "Retested"), rows)]
+    tables: list[tuple[Sequence[str], Sequence[Sequence[str]]]]
+    tables = [(("", "Parts", "First-pass yield", "Final yield", "Retested"), rows)]
     if lot.pareto:
         causes = [(c.metric, *map(str, (c.parts, c.fail, c.marginal, c.invalid))) for c in lot.pareto]
-        tables.append(simple_table(("Rejected at first pass by", "Parts", "Fail", "Marginal", "Invalid"), causes))
+        tables.append((("Rejected at first pass by", "Parts", "Fail", "Marginal", "Invalid"), causes))
     limited = [figure for figure in lot.figures if (figure.min, figure.max) != (None, None)]
     shown = lot.figures if everything or not limited else limited
     several = len({figure.channel for figure in shown}) > 1
     headings = ("Figure", "N", "Mean", "Sigma", "Limit", "Cpk")
-    tables.append(simple_table(headings, [(figure_name(f, several), *_statistics(f)) for f in shown]))
+    tables.append((headings, [(figure_name(f, several), *_statistics(f)) for f in shown]))
     if stations:
         means = [(figure_name(f, several), *(_number(f.station_means.get(s), f.unit) for s in stations)) for f in shown]
-        tables.append(simple_table(("Mean by station", *stations), means))
-    for table in tables:
+        tables.append((("Mean by station", *stations), means))
+    for head, cells in tables:
         screen.print()
-        screen.print(table)
+        print_table(screen, head, cells, right=range(1, len(head)), wrapped=(0,))
     for note in [*(note for f in shown for note in _remarks(f, several)), *(f"Warning: {w}" for w in lot.warnings)]:
-        screen.print(printable(note), style="yellow", soft_wrap=True)
-
-
-def simple_table(headings: tuple[str, ...], rows: Iterable[Sequence[str]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for number, heading in enumerate(headings):
-        table.add_column(printable(heading), justify="right" if number else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(printable, row))
-    return table
+        screen.print(printable(note), style="yellow")
 
 
 def _share(count: int, total: int) -> str:

@@ -3,24 +3,22 @@
 import sys
 from collections import Counter
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
+from labbench.output.tables import Cell, print_table
 from labbench.output.wording import conditions_text, limit_text, margin_text, measured_text, printable
 from labbench.runs import Run
 from labbench.units import format_quantity
 from labbench.verdicts import Judgement
 
 STYLES = {"pass": "green", "unjudged": "", "marginal": "yellow"}
-PIPE_WIDTH = 160
 
 
 def console(*, stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
-    width = None if stream.isatty() else PIPE_WIDTH
-    return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
+    # A pipe gets whole lines, and a terminal has them broken between words.
+    return Console(file=stream, markup=False, emoji=False, highlight=False, soft_wrap=not stream.isatty())
 
 
 def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:
@@ -32,41 +30,34 @@ def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:
         title.append(printable(f"  SIMULATED {chip.chip}, seed {chip.seed}") if chip else "  SIMULATED", "bold yellow")
     screen.print(title)
     if judgement.results:
-        screen.print(_table(judgement, len(header.channels) > 1, budget, screen))
+        _print_results(screen, judgement, len(header.channels) > 1, budget)
     noted = (limit for judged in judgement.results for limit in judged.limits if limit.note)
     for note in dict.fromkeys(f"Limit on {limit.metric}: {limit.note}" for limit in noted):
-        screen.print(printable(note), style="dim", soft_wrap=True)
+        screen.print(printable(note), style="dim")
     for note in _notes(run, judgement):
-        screen.print(printable(note), style="yellow", soft_wrap=True)
-    screen.print(_summary(run, judgement), soft_wrap=True)
+        screen.print(printable(note), style="yellow")
+    screen.print(_summary(run, judgement))
     if run.path:
         screen.print(printable(str(run.path)), soft_wrap=True)
 
 
-def _table(judgement: Judgement, with_channel: bool, budget: bool, screen: Console) -> Table:
+def _print_results(screen: Console, judgement: Judgement, with_channel: bool, budget: bool) -> None:
     judged_any = any(judged.limits for judged in judgement.results)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=screen.width < 110)
-    table.add_column("Metric", no_wrap=not budget)
-    for heading in ["Ch"] * with_channel + ["Conditions"]:
-        table.add_column(heading, overflow="fold")
-    for heading in ["Measured"] + ["Limit", "Margin", "Verdict"] * judged_any:
-        table.add_column(
-            heading,
-            justify="left" if heading == "Verdict" else "right",
-            no_wrap=heading in ("Measured", "Verdict"),
-            overflow="fold",
-        )
+    headings = ["Metric", *["Ch"] * with_channel, "Conditions", "Measured"]
+    headings += ["Limit", "Margin", "Verdict"] * judged_any
     plus_minus = "\u00b1" if screen.encoding.startswith("utf") else "+-"
+    rows: list[list[Cell]] = []
     for judged in judgement.results:
         result = judged.result
-        cells = [result.metric, *[result.channel] * with_channel, conditions_text(result)]
-        cells += [measured_text(result, plus_minus), *[limit_text(judged), margin_text(judged)] * judged_any]
-        verdict = Text(judged.verdict if judged.limits else "", STYLES.get(judged.verdict, "bold red"))
-        table.add_row(*map(printable, cells), *[verdict] * judged_any)
+        verdict = (judged.verdict if judged.limits else "", STYLES.get(judged.verdict, "bold red"))
+        row: list[Cell] = [result.metric, *[result.channel] * with_channel, conditions_text(result)]
+        row.append(measured_text(result, plus_minus))
+        rows.append([*row, limit_text(judged), margin_text(judged), verdict] if judged_any else row)
         for source, part in result.budget.items() if budget else ():
             size = f"{plus_minus} {format_quantity(part, result.unit, 2)}"
-            table.add_row("", *[""] * with_channel, printable(source), size, style="dim")
-    return table
+            rows.append(["", *[""] * with_channel, (source, "dim"), (size, "dim")])
+    measured = headings.index("Measured")
+    print_table(screen, headings, rows, right=range(measured, measured + 3), wrapped=(measured - 1,))
 
 
 def _notes(run: Run, judgement: Judgement) -> list[str]:

@@ -34,8 +34,15 @@ class Labels:
 
     def __post_init__(self) -> None:
         for name, text in vars(self).items():
-            if text and (len(text) > LONGEST_LABEL or any("\ud800" <= character <= "\udfff" for character in text)):
+            if text is not None and not isinstance(text, str):
+                raise UsageError(f"The {name} is kept exactly as typed, so give it as text: '{text}'.")
+            if text and not is_label(text):
                 raise UsageError(f"--{name} is not valid text of at most {LONGEST_LABEL} characters. Type it again.")
+
+
+def is_label(text: str) -> bool:
+    """Bytes that could not be decoded arrive as surrogates."""
+    return len(text) <= LONGEST_LABEL and not any("\ud800" <= character <= "\udfff" for character in text)
 
 
 def now() -> str:

@@ -17,7 +17,7 @@ from instruments.errors import UsageError
 
 ENTRY_POINTS = "labbench.plugins"
 COMMANDS = ("run", "resume", "reanalyze", "judge", "list", "bench")  # those that look up procedures or drivers
-_loaded: set[Path] = set()
+_loaded: list[Path] = []
 
 
 def load_for_command(arguments: Sequence[str]) -> None:
@@ -62,7 +62,17 @@ def load_files(names: Iterable[str], bench_file: Path) -> None:
         sys.modules[module.__name__] = module  # dataclasses and type hints look it up there
         with _blamed(f"The plug-in {path}", f"Correct it, or take it out of `plugins` in {bench_file}.", str(path)):
             exec(compile(path.read_bytes(), path, "exec"), vars(module))
-        _loaded.add(path.resolve())
+        _loaded.append(path.resolve())
+
+
+def loaded_files() -> list[Path]:
+    return list(_loaded)
+
+
+def load_again(files: Iterable[Path]) -> None:
+    """In a worker process, what its parent has loaded."""
+    load_installed()
+    load_files(map(str, files), Path("the bench file"))
 
 
 @contextlib.contextmanager

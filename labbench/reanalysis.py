@@ -10,12 +10,14 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from instruments.errors import BenchError, LabbenchError, UsageError
+from labbench import plugins
 from labbench.analysis import reanalyzed
 from labbench.runs import Run
 from labbench.store import open_run
 from labbench.store.hdf5 import write_run
 
 CONNECT_TIMEOUT = 10.0
+MOST_WORKERS = 61  # Windows' limit
 
 
 def reanalyze_all(files: Sequence[Path], out: Path | None, scheduler: str | None) -> Iterator[Run | LabbenchError]:
@@ -25,7 +27,8 @@ def reanalyze_all(files: Sequence[Path], out: Path | None, scheduler: str | None
     if scheduler:
         yield from _on_cluster(scheduler, work, paths)
     elif len(files) > 1 and (cores := os.cpu_count() or 1) > 1:
-        with ProcessPoolExecutor(min(cores, len(files), 61), get_context("spawn")) as pool:  # 61: Windows' limit
+        workers = min(cores, len(files), MOST_WORKERS)
+        with ProcessPoolExecutor(workers, get_context("spawn"), plugins.load_again, (plugins.loaded_files(),)) as pool:
             yield from pool.map(work, paths)
     else:
         yield from map(work, paths)
@@ -33,11 +36,16 @@ def reanalyze_all(files: Sequence[Path], out: Path | None, scheduler: str | None
 
 def _reanalyze(path: Path, out: Path | None) -> Run | LabbenchError:
     try:
+        plugins.load_installed()  # a cluster's worker has not yet
         run = reanalyzed(open_run(path))
         if out:
             run.path = _save(run, out / f"{path.stem}.h5")
     except LabbenchError as error:
-        return error
+        return error if path.name in str(error) else type(error)(f"{path}: {error}")
+    except Exception as error:  # the other runs go on
+        if os.environ.get("LABBENCH_DEBUG"):
+            raise
+        return BenchError(f"{path}: a bug in labbench or in a plugin: {error!r}. `labbench --debug ...` has more.")
     return dataclasses.replace(run, records={}, curves=[], transcript=[])  # only the results travel back
 
 

@@ -46,7 +46,9 @@ def conclude_each(files: Sequence[Path], runs: "Iterable[Run | LabbenchError]", 
         else:
             typer.echo(run_line(run, judgement))
     if as_json:
-        print_json({"verdict": worst(verdicts), "runs": documents})
+        errors = [str(document["error"]) for document in documents if "error" in document]
+        failure = {"error": f"In {len(errors)} of {len(files)} runs. The first: {errors[0]}"} if errors else {}
+        print_json({"verdict": worst(verdicts), "runs": documents} | failure)
     else:
         counts = ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in dict.fromkeys(verdicts))
         typer.echo(f"{worst(verdicts).upper()}  {counts}")

@@ -1,5 +1,7 @@
 """labbench run ... --loop"""
 
+import codecs
+import io
 import sys
 from collections.abc import Callable, Iterator
 from typing import NoReturn
@@ -10,7 +12,7 @@ from instruments.errors import UsageError
 from labbench.commands._attending import Attendant
 from labbench.commands._reporting import report_on
 from labbench.commands._run_options import Options
-from labbench.jobs import Labels
+from labbench.jobs import LONGEST_LABEL, Labels, is_label
 from labbench.output.banner import print_part
 from labbench.output.json_output import print_json, run_document
 from labbench.production.loop import Tally, measure_parts, serials_from
@@ -24,8 +26,23 @@ def loop(sitting_for: Callable[[int], Sitting], options: Options, attendant: Att
         raise UsageError("--loop reads the serials from the input, one a line. Leave out --serial.")
     tally, labels = Tally(), Labels(lot=options.lot, operator=options.operator)
     simulated_part = sitting_for if options.sim else None
+
+    def serials() -> Iterator[str]:
+        """A misread barcode must not end the shift."""
+        for serial in serials_from(_lines()):
+            if is_label(serial):
+                yield serial
+                continue
+            error = f"{serial[:40]!a} is not valid text of at most {LONGEST_LABEL} characters. Nothing was measured."
+            typer.echo(f"Error: {error} Give the serial again.", err=True)
+            if options.as_json:
+                counts = {"parts": tally.parts, "passed": tally.passed}
+                print_json({"verdict": "error", "serial": None, "error": error} | counts)
+            if not sys.stdin.isatty():  # nobody will give it again
+                tally.add(serial, "error")
+
     try:
-        for run in measure_parts(serials_from(_lines()), sitting_for(0), labels, attendant.watching, simulated_part):
+        for run in measure_parts(serials(), sitting_for(0), labels, attendant.watching, simulated_part):
             tally.add(run.header.serial or "", run.verdict)
             if options.as_json:
                 print_json(run_document(run, run.judgement()) | {"parts": tally.parts, "passed": tally.passed})
@@ -42,6 +59,11 @@ def loop(sitting_for: Callable[[int], Sitting], options: Options, attendant: Att
 
 def _lines() -> Iterator[str]:
     end = "Ctrl-Z, Enter" if sys.platform == "win32" else "Ctrl-D"
+    if isinstance(sys.stdin, io.TextIOWrapper) and not sys.stdin.isatty():
+        # Windows PowerShell saves a list in UTF-16, and some barcode readers end a line with CR alone.
+        start = sys.stdin.buffer.peek(2)[:2] if isinstance(sys.stdin.buffer, io.BufferedReader) else b""
+        wide = start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        sys.stdin.reconfigure(encoding="utf-16" if wide else None, errors="surrogateescape", newline=None)
     while True:
         if sys.stdin.isatty():
             typer.echo(f"\nThe socket is off. Insert a part and give its serial ({end} ends): ", nl=False, err=True)

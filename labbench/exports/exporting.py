@@ -23,8 +23,9 @@ class Exported:
 
 
 def export_runs(paths: Iterable[Path], kind: str, target: Path, *, simulated: bool = False) -> Exported:
-    if target.suffix in (".h5", JOURNAL_SUFFIX) or target.is_dir():
-        raise UsageError(f"-o {target} would replace a run or a folder. Name a new file, such as results.{kind}.")
+    if target.suffix in (".h5", JOURNAL_SUFFIX) or str(target) == "-" or (target.exists() and not target.is_file()):
+        raise UsageError(f"-o {target} is a run, a folder or a stream. Name an ordinary file, such as results.{kind}.")
+    target = target.resolve() if target.is_symlink() else target  # /dev/stdout is a link, too
     index = read_index(paths)
     entries, warnings = select(index, simulated)
     if kind == "stdf" and len(lots := {entry.lot or "" for entry in entries}) > 1:

@@ -34,7 +34,7 @@ COLUMNS: dict[str, type] = {
 def rows(run: Run) -> Iterator[tuple[object, ...]]:
     """A run with no result still gets a row, so that no part goes missing."""
     header, judgement = run.header, run.judgement()
-    name = run.path.name if run.path else None
+    name = run.path.name.encode(errors="backslashreplace").decode() if run.path else None
     labels = (header.station, header.serial, header.lot, header.operator, header.simulated)
     start = (name, header.started, *labels, judgement.verdict, bin_of(judgement))
     for judged in judgement.results:

@@ -21,8 +21,10 @@ class Tally:
     """Each part counts once, by its last finished attempt."""
 
     verdicts: dict[str, Verdict] = field(default_factory=dict)
+    _latest: dict[str, Verdict] = field(default_factory=dict)  # finished or not
 
     def add(self, serial: str, verdict: Verdict) -> None:
+        self._latest[serial] = verdict
         if verdict not in ("error", "aborted") or serial not in self.verdicts:
             self.verdicts[serial] = verdict
 
@@ -36,7 +38,7 @@ class Tally:
 
     @property
     def verdict(self) -> Verdict:
-        return worst(self.verdicts.values())
+        return worst(self._latest.values())
 
 
 def serials_from(lines: Iterable[str]) -> Iterator[str]:

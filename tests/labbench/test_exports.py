@@ -1,6 +1,7 @@
 """Each format is read back by somebody else's reader."""
 
 import csv
+import os
 from collections import defaultdict
 from pathlib import Path
 
@@ -86,6 +87,13 @@ def test_csv_and_parquet_hold_the_same_rows_and_no_formula(export):
     assert [row["value"] for row in table] == [16, 0.3, 800, 25, 0.3, 16, None, 8, 0.3]
     assert [float(row["value"]) if row["value"] else None for row in rows] == [row["value"] for row in table]
     assert (rows[3]["serial"], table[3]["serial"]) == (f"'{AWKWARD}", AWKWARD)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs POSIX")
+def test_an_export_never_replaces_a_pipe_or_a_device(labbench):
+    os.mkfifo("pipe")
+    assert labbench("export", store("lot", 0, "A"), "--format", "csv", "-o", "pipe").code == 2
+    assert Path("pipe").is_fifo()
 
 
 def test_an_export_never_replaces_a_run(labbench):

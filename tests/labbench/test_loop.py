@@ -9,6 +9,7 @@ import pytest
 from instruments.simulated.server import BenchServer
 from labbench.files.typed import to_toml
 from labbench.output.banner import FONT, large
+from labbench.production.loop import Tally
 from labbench.verdicts import EXIT_CODES
 from tests.support import chip_spec, process_arguments, write_toml
 
@@ -90,3 +91,20 @@ def test_four_stations_share_a_folder_and_lose_nothing(labbench):
 def test_the_large_font_has_every_verdict():
     assert set("".join(EXIT_CODES).upper() + "BIN 0123456789%") <= FONT.keys()
     assert large("L1", "#").splitlines() == ["#    #", "#   ##", "#    #", "#    #", "### ###"]
+
+
+@pytest.mark.parametrize(
+    ("piped", "serials", "code"),
+    [("\u00b5\r\n".encode("utf-16"), ["\u00b5"], 0), (b"\xff\rA\r", [None, "A"], 3)],
+)
+def test_a_pipe_in_utf_16_and_a_misread_barcode(labbench, monkeypatch, piped, serials, code):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(piped)), "utf-8", newline="\n"))
+    done = labbench(*QUICK, "--sim", "chip.toml")
+    assert ([json.loads(line)["serial"] for line in done.out.splitlines()], done.code) == (serials, code)
+
+
+def test_a_retest_that_ends_in_an_error_keeps_the_yield_but_not_exit_0():
+    tally = Tally()
+    tally.add("A", "pass")
+    tally.add("A", "error")
+    assert (tally.passed, tally.verdict) == (1, "error")

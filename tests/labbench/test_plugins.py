@@ -20,6 +20,7 @@ EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "extending.md").rea
 @pytest.fixture(autouse=True)
 def forget_plugins(monkeypatch):
     monkeypatch.setattr(catalog, "_registered", {})
+    monkeypatch.setattr(plugins, "_loaded", [])
     shipped = list(drivers.DRIVERS)
     yield
     drivers.DRIVERS[:] = shipped

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from instruments.errors import UsageError, nearest
 from labbench import resuming, store
 from labbench.analysis import reanalyzed
+from labbench.faults import with_faults
 from labbench.files.limit_files import load_limits
 from labbench.files.plans import load_plan
 from labbench.hand_wiring import terminal_operator
@@ -43,6 +45,7 @@ class Bench:
     out: str | Path = "results"
     screen: bool = False
     fail_fast: bool = False
+    faults: Sequence[str] = ()  # as --fault takes them
 
     @property
     def simulated(self) -> bool:
@@ -52,7 +55,9 @@ class Bench:
         """A procedure, or "all". `values` are its parameters, as numbers or as text, and any field of this class."""
         bench = dataclasses.replace(self, **{name: values.pop(name) for name in _FIELDS & values.keys()})
         station = bench._station()
-        if procedure == "all" and not values and not modes:
+        if procedure == "all":
+            if values or modes:
+                raise UsageError("'all' takes no parameters or modes. Run one procedure, or write a plan.")
             return bench._run(station, "all", None)
         found = catalog.find(procedure)
         request = Request(found, parse_parameters(found, values), Corner(modes=dict(modes or {})))
@@ -60,6 +65,8 @@ class Bench:
 
     def run_plan(self, plan: str | Path, **options: Any) -> Run:
         """A shipped plan or a plan file. `options` are fields of this class."""
+        for name in options.keys() - _FIELDS:
+            raise UsageError(f"A plan's run has no option '{name}'. {nearest(name, sorted(_FIELDS))}")
         bench = dataclasses.replace(self, **options)
         station, loaded = bench._station(), load_plan(plan)
         return dataclasses.replace(bench, limits=bench.limits or loaded.limits)._run(
@@ -68,7 +75,8 @@ class Bench:
 
     def _station(self) -> Station:
         file = None if self.file is None else Path(self.file)
-        return choose_station(file, self.sim, self.seed, real_part=self.serial is not None)
+        station = choose_station(file, self.sim, self.seed, real_part=self.serial is not None)
+        return with_faults(station, [self.faults] if isinstance(self.faults, str) else self.faults)
 
     def _run(self, station: Station, name: str, requests: Sequence[Request] | None) -> Run:
         labels = Labels(self.serial, self.lot, self.operator)
@@ -120,7 +128,7 @@ def open_run(path: str | Path) -> Run:
 def judge(run: Run | str | Path, limits: str | Path) -> Judgement:
     """Against a shipped limit file, or one's own."""
     stored = run if isinstance(run, Run) else store.open_run(Path(run), records=False)
-    return rejudged(stored, load_limits(limits)).judgement()
+    return rejudged(stored, None if limits == "none" else load_limits(limits)).judgement()
 
 
 def reanalyze(run: Run | str | Path) -> Run:

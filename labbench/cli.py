@@ -69,6 +69,10 @@ def invoke(arguments: Sequence[str]) -> int:
         return _report(_usage_message(error), 2, arguments)
     except (KeyboardInterrupt, typer.Abort):
         return _report("Interrupted.", 130, arguments, "aborted")
+    except SystemExit as error:
+        if error.code != 1:
+            raise
+        return 3  # Typer and Rich answer a closed pipe with 1, which would read as `fail`
     except Exception as error:
         if os.environ.get(DEBUG_VARIABLE):
             raise
@@ -105,6 +109,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(400_000)  # loading makes many objects and no garbage
     Interrupts.first_is_final = True  # a second Ctrl-C must not cut the JSON short, or change the exit code
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:  # a service, or pythonw
+            setattr(sys, name, open(os.devnull, mode))  # noqa: PTH123, SIM115
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

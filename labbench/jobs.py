@@ -4,7 +4,7 @@ import datetime
 import os
 import platform
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,14 +72,23 @@ def choose_limits(given: str | Path | None, station: Station) -> Limits | None:
 
 
 def choose_channels(given: str | Sequence[str | int] | None, bench: Bench) -> tuple[str, ...]:
-    written = bench.spec.channels if given is None else given.split(",") if isinstance(given, str) else given
-    names = tuple(dict.fromkeys(str(name).strip() for name in written))
+    given = bench.spec.channels if given is None else given
+    written = given if isinstance(given, Iterable) and not isinstance(given, str) else str(given).split(",")
+    names = tuple(dict.fromkeys(name for item in written for name in _spanned(str(item).strip(), bench.board.channels)))
     if names == ("all",):
         return bench.board.channels
     for name in names or ("",):
         if name not in bench.board.channels:
             raise UsageError(f"The board has no channel '{name}'. {nearest(name, bench.board.channels)}")
     return names
+
+
+def _spanned(text: str, channels: Sequence[str]) -> Sequence[str]:
+    """`1-4` stands for the channels from 1 to 4."""
+    first, _, last = text.partition("-")
+    if text not in channels and first in channels and last in channels:
+        return channels[channels.index(first) : channels.index(last) + 1] or [text]
+    return [text]
 
 
 def prepare(

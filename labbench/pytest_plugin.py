@@ -14,7 +14,7 @@ _USED = pytest.StashKey[str]()
 def pytest_addoption(parser: pytest.Parser) -> None:
     group = parser.getgroup("labbench", "the bench fixture of labbench")
     group.addoption("--labbench-bench", metavar="FILE", help="run on this real bench, and not the simulated one")
-    group.addoption("--labbench-sim", metavar="CHIP", default="dae", help="the chip to simulate (default: dae)")
+    group.addoption("--labbench-sim", metavar="CHIP", help="the chip to simulate (default: dae)")
     group.addoption("--labbench-seed", metavar="N", type=int, help="which simulated part")
     group.addoption("--labbench-serial", metavar="TEXT", help="the part's serial")
     group.addoption("--labbench-out", metavar="DIR", help="keep the runs here (default for a real bench: results)")
@@ -29,6 +29,9 @@ def _bench(request: pytest.FixtureRequest, tmp_path: Path) -> "Bench":
     file, chip, seed, serial, out = (
         config.getoption(f"labbench_{key}") for key in ("bench", "sim", "seed", "serial", "out")
     )
+    if file and (chip or seed is not None):
+        pytest.exit("--labbench-bench names a real bench. Leave out --labbench-sim and --labbench-seed, or it.", 4)
+    chip = chip or "dae"
     if file:
         bench = Bench(here / file, serial=serial, out=here / (out or "results"))
     else:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from instruments.errors import nearest
 from instruments.quantities import Spec
 from instruments.spec import BenchSpec
 from labbench.calibration import Calibration
@@ -84,6 +85,12 @@ class Run:
     transcript: list[Exchange] = field(default_factory=list)
     path: Path | None = None
 
+    def __repr__(self) -> str:
+        """Short, since pytest prints it for each assertion that fails."""
+        header = self.header
+        words = ("SIMULATED" * header.simulated, header.name, header.serial, f"{self.verdict},", self.path)
+        return f"<Run {' '.join(map(str, filter(None, words)))}>"
+
     @property
     def results(self) -> list[Result]:
         """A figure that two tasks both give counts once."""
@@ -112,6 +119,8 @@ class Run:
         if len(found) == 1 or len(exact) == 1:
             return (exact or found)[0]
         points = [{"channel": r.channel} | r.at for r in self.results if r.metric == metric]
+        if not points:
+            raise LookupError(f"The run has no {metric}. {nearest(metric, {r.metric: None for r in self.results})}")
         raise LookupError(f"{len(found)} results of {metric} are at {wanted.at}. It has these points: {points}")
 
     def judgement(self) -> Judgement:

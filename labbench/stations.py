@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import numbers
 import os
 import re
 from collections.abc import Mapping
@@ -136,8 +137,8 @@ def simulated_station(chip: "str | Path | ChipSpec", seed: int = 0) -> Station:
     from instruments.simulated.bench import SimulatedBench
     from labbench.files.chips import load_chip
 
-    if not 0 <= seed < 2**63:
-        raise UsageError(f"--seed {seed} is out of range. Give a whole number from 0 up.")
+    if not isinstance(seed, numbers.Integral) or not 0 <= (seed := int(seed)) < 2**63:
+        raise UsageError(f"--seed {seed!r} is out of range. Give a whole number from 0 up.")
     simulator = SimulatedBench(load_chip(chip) if isinstance(chip, str | Path) else chip, seed)
     spec = replace(simulator.spec, limits=own_limits(chip))
     return Station(spec, to_toml(spec), None, simulator)

@@ -21,7 +21,7 @@ class Options:
     sim: shared.Sim = None
     seed: shared.Seed = None
     limits: shared.LimitsName = None
-    channels: Annotated[str | None, typer.Option("--channels", metavar="1,2|all", help="Which to measure.")] = None
+    channels: Annotated[str | None, typer.Option("--channels", metavar="1,2|all", help="Which; also 1-4.")] = None
     serial: shared.Serial = None
     lot: shared.Lot = None
     operator: shared.OperatorName = None

@@ -82,3 +82,11 @@ def test_the_plugin_loads_nothing_for_a_suite_that_does_not_use_it(pytester, mon
     outcome = pytester.runpytest_subprocess("-p", "labbench.pytest_plugin")
     outcome.assert_outcomes(passed=1)
     outcome.stdout.no_fnmatch_line("labbench:*")
+
+
+def test_numpy_seeds_channel_ranges_and_faults():
+    chip = write_toml("four.toml", CHIP | {"channels": 4, "converter": {"bits": 16, "span": 4, "rates": [1000]}})
+    run = api.run("cmrr", sim=chip, seed=np.int64(2), channels="4,1-2", faults=["short"])
+    assert (run.verdict, run.header.channels, run.header.bench.simulation.seed) == ("error", ("4", "1", "2"), 2)
+    with pytest.raises(api.UsageError, match="no channel '2-1'"):
+        api.run("cmrr", sim=chip, channels="2-1")

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from pytest import approx
 
 from instruments.errors import UsageError
-from labbench.cli import main
+from labbench.cli import invoke, main
 from labbench.jobs import Labels
 from labbench.store import folder, journal, open_run
 from labbench.store.hdf5 import write_run
@@ -126,6 +126,14 @@ def test_cut_foreign_and_newer_files_are_named(labbench, stored):
     for name, words in causes.items():
         done = labbench("show", f"{name}.h5", "--json")
         assert (done.code, done.json["verdict"]) == (2, "error") and words in done.err
+
+
+def test_a_closed_pipe_does_not_read_as_fail(stored, monkeypatch):
+    closed = io.StringIO()
+    closed.write = raising(BrokenPipeError(errno.EPIPE, "Broken pipe"))
+    monkeypatch.setattr("sys.stdout", closed)
+    monkeypatch.setattr("sys.stderr", io.StringIO())
+    assert invoke(["show", str(stored), "--json"]) == 3
 
 
 def test_a_viewer_may_hold_a_file_open_and_add_a_note(stored):

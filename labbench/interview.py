@@ -14,6 +14,7 @@ from instruments.wiring import Network
 from labbench.files.new_bench import Draft, Found
 from labbench.files.shipped import locate, shipped
 from labbench.files.typed import read_toml
+from labbench.locks import locked_addresses
 from labbench.output.wording import printable
 from labbench.units import format_quantity, parse_network, parse_quantity
 
@@ -71,7 +72,8 @@ class Interview:
             assert entry is not None
             self._take(role, Found(resource, entry.model))
             return address
-        identity = identify(VisaLink(role or "instrument", resource, self.draft.visa_library, TIMEOUT))
+        with locked_addresses({role or "instrument": resource}):  # a run's reply must not come to us
+            identity = identify(VisaLink(role or "instrument", resource, self.draft.visa_library, TIMEOUT))
         entries = [entry for entry in entries_for(identity) if role in (None, entry.role)]
         if not entries:
             raise UsageError(

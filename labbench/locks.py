@@ -23,7 +23,13 @@ SCPI_PORT = "5025"
 def locked(spec: BenchSpec) -> Iterator[None]:
     """Locks each instrument, so that two bench files which share one clash. Raises UsageError if one is held."""
     addresses = {role: instrument.resource for role, instrument in spec.instruments().items()}
-    addresses["board"] = spec.board.port or IN_PROCESS
+    with locked_addresses(addresses | {"board": spec.board.port or IN_PROCESS}):
+        yield
+
+
+@contextlib.contextmanager
+def locked_addresses(addresses: dict[str, str]) -> Iterator[None]:
+    """By role."""
     roles = {device_key(address): role for role, address in addresses.items() if address != IN_PROCESS}
     with contextlib.ExitStack() as stack:
         for key in sorted(roles):

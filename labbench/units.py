@@ -118,7 +118,7 @@ def format_measured(value: float, uncertainty: float, unit: str, plus_minus: str
     if not uncertainty:
         return format_quantity(value, unit)
     decimals = min(max(1 - math.floor(math.log10(uncertainty / scale)), 0), 10)
-    return f"{value / scale:.{decimals}f} {plus_minus} {uncertainty / scale:.{decimals}f} {prefix}{unit}".strip()
+    return f"{value / scale:z.{decimals}f} {plus_minus} {uncertainty / scale:.{decimals}f} {prefix}{unit}".strip()
 
 
 def _prefix(value: float, unit: str) -> tuple[float, str]:

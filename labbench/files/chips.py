@@ -15,8 +15,9 @@ from labbench.files.typed import convert
 
 def load_chip(name: str | Path) -> ChipSpec:
     path = locate("chip", name)
-    table = functools.reduce(merged, (table for _, table in lineage("chip", path)))
-    chip = convert({"name": path.stem} | table, ChipSpec, path)
+    tables = [table for _, table in lineage("chip", path)]
+    own = {"name": tables[-1].get("name", path.stem)}  # an altered part must not pass for the one that it extends
+    chip = convert(functools.reduce(merged, tables) | own, ChipSpec, path)
     for mode_name, mode in chip.modes.items():
         for setting in mode.settings:
             try:

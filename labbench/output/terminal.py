@@ -1,13 +1,20 @@
 """A run on the screen. Users' text is never read as markup."""
 
 import sys
-from collections import Counter
 
 from rich.console import Console
 from rich.text import Text
 
 from labbench.output.tables import Cell, print_table
-from labbench.output.wording import conditions_text, limit_text, margin_text, measured_text, printable
+from labbench.output.wording import (
+    conditions_text,
+    counts_text,
+    limit_text,
+    margin_text,
+    measured_text,
+    printable,
+    trouble_notes,
+)
 from labbench.runs import Run
 from labbench.units import format_quantity
 from labbench.verdicts import Judgement
@@ -34,7 +41,8 @@ def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:
     noted = (limit for judged in judgement.results for limit in judged.limits if limit.note)
     for note in dict.fromkeys(f"Limit on {limit.metric}: {limit.note}" for limit in noted):
         screen.print(printable(note), style="dim")
-    for note in _notes(run, judgement):
+    notes = [f"Left out {name}: {reason}" for name, reason in header.left_out.items()]
+    for note in notes + [f"Warning: {warning}" for warning in run.warnings] + trouble_notes(run, judgement):
         screen.print(printable(note), style="yellow")
     screen.print(_summary(run, judgement))
     if run.path:
@@ -60,27 +68,7 @@ def _print_results(screen: Console, judgement: Judgement, with_channel: bool, bu
     print_table(screen, headings, rows, right=range(measured, measured + 3), wrapped=(measured - 1,))
 
 
-def _notes(run: Run, judgement: Judgement) -> list[str]:
-    reasons: dict[str, dict[str, None]] = {}
-    for judged in judgement.results:
-        if judged.result.invalid:
-            reasons.setdefault(judged.result.invalid, {})[judged.result.metric] = None
-    notes = [f"Invalid ({', '.join(metrics)}): {reason}" for reason, metrics in reasons.items()]
-    notes += [f"Left out {name}: {reason}" for name, reason in run.header.left_out.items()]
-    notes += [f"Warning: {warning}" for warning in run.warnings]
-    if run.progress.error:
-        notes.append(f"Error: {run.progress.error}")
-    if len(run.outcomes) < len(run.header.tasks):
-        notes.append(f"Finished {len(run.outcomes)} of {len(run.header.tasks)} tasks and {len(run.records)} records.")
-    return notes
-
-
 def _summary(run: Run, judgement: Judgement) -> Text:
-    counts = Counter(judged.verdict for judged in judgement.results if judged.limits)
-    parts = [f"{count} {verdict}" for verdict, count in counts.items()] or ["no limits applied"]
-    if judgement.limits_not_run:
-        parts.append(f"{judgement.limits_not_run} limits of other procedures not run")
-    if not run.header.imported:
-        parts.append(f"bench time {run.progress.bench_time:.1f} s")
+    time = f", bench time {run.progress.bench_time:.1f} s" * (not run.header.imported)
     verdict = judgement.verdict.upper() + " (SIMULATED)" * run.header.simulated
-    return Text.assemble((verdict, f"bold {STYLES.get(judgement.verdict, 'red')}"), "  " + ", ".join(parts))
+    return Text.assemble((verdict, f"bold {STYLES.get(judgement.verdict, 'red')}"), f"  {counts_text(judgement)}{time}")

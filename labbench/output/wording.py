@@ -1,6 +1,7 @@
 """A result's conditions, value and limits as text."""
 
 import contextlib
+from collections import Counter
 
 from instruments.errors import UsageError
 from instruments.wiring import Network
@@ -57,6 +58,28 @@ def figure_text(metric: str, channel: str, at: Conditions) -> str:
     """A figure's name, with its channel if one is given."""
     conditions = conditions_text(Result(metric=metric, at=at))
     return metric + f" ch {channel}" * bool(channel) + f" ({conditions})" * bool(conditions)
+
+
+def counts_text(judgement: Judgement) -> str:
+    counts = Counter(judged.verdict for judged in judgement.results if judged.limits)
+    parts = [f"{count} {verdict}" for verdict, count in counts.items()] or ["no limits applied"]
+    if others := judgement.limits_not_run:
+        parts.append(f"{others} limit{'s' * (others > 1)} of other procedures not run")
+    return ", ".join(parts)
+
+
+def trouble_notes(run: Run, judgement: Judgement) -> list[str]:
+    """Why results are invalid, and why the run ended early."""
+    reasons: dict[str, dict[str, None]] = {}
+    for judged in judgement.results:
+        if judged.result.invalid:
+            reasons.setdefault(judged.result.invalid, {})[judged.result.metric] = None
+    notes = [f"Invalid ({', '.join(metrics)}): {reason}" for reason, metrics in reasons.items()]
+    if run.progress.error:
+        notes.append(f"Error: {run.progress.error}")
+    if len(run.outcomes) < len(run.header.tasks):
+        notes.append(f"Finished {len(run.outcomes)} of {len(run.header.tasks)} tasks and {len(run.records)} records.")
+    return notes
 
 
 def run_line(run: Run, judgement: Judgement) -> str:

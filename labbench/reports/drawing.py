@@ -24,22 +24,8 @@ DASHES = ("-", "--", "-.", ":")  # tell limits apart
 LIMIT = COLOURS["fail"]
 WIDTH, HEIGHT = 5.0, 3.1  # inches
 PREFIXED = (
-    "V",
-    "Vpp",
-    "Vrms",
-    "V/rtHz",
-    "V/s",
-    "A",
-    "App",
-    "Arms",
-    "A/rtHz",
-    "Hz",
-    "s",
-    "ohm",
-    "ohm/rtHz",
-    "F",
-    "W",
-    "J",
+    *("V", "Vpp", "Vrms", "V/rtHz", "V/s", "V/ohm", "A", "App", "Arms", "A/rtHz"),
+    *("Hz", "s", "ohm", "ohm/rtHz", "F", "W", "J"),
 )
 _PREFIXES = "fpn\u00b5m kMGT"
 _STYLE: dict[Any, Any] = {

@@ -13,6 +13,7 @@ from procedures.rig import FAST_SETTLING
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
+Item = TypeVar("Item", "Point", "Line")
 
 
 @dataclass(frozen=True)
@@ -69,16 +70,32 @@ def gather(runs: Sequence[Run]) -> Gathered:
         for procedure, ats in corners.items()
     }
 
+    # A plan sweeps to and fro. Side by side, each key's values keep the order in which they were first met.
+    met = list(dict.fromkeys(pair for ats in corners.values() for at in ats for pair in at.items()))
+    order: dict[str, list[int]] = {}
+
     def split(run_name: str, metric: str, at: Conditions) -> tuple[Source, Conditions]:
         keys = varying.get(metric.partition(".")[0], set())
-        corner = words.conditions(metric, {key: at[key] for key in sorted(keys) if key in at})
+        own = {key: at[key] for key in sorted(keys, key=lambda key: (key != "temperature", key)) if key in at}
+        corner = words.conditions(metric, own)
+        order.setdefault(corner, [met.index(pair) for pair in own.items() if pair in met])
         return Source(run_name, corner or "default" * bool(keys)), {k: v for k, v in at.items() if k not in keys}
 
     gathered = Gathered([], [])
     for run, name in zip(runs, words.run_names(runs) if len(runs) > 1 else [""], strict=True):
         gathered.points.extend(Point(*split(name, j.result.metric, j.result.at), j) for j in run.judgement().results)
         gathered.lines.extend(Line(*split(name, curve.name, curve.at), curve) for curve in run.curves)
-    return gathered
+    return Gathered(_in_order(gathered.points, order), _in_order(gathered.lines, order))
+
+
+def _in_order(items: list[Item], order: dict[str, list[int]]) -> list[Item]:
+    """Within each run and procedure, by corner."""
+
+    def procedure(item: Point | Line) -> tuple[str, str]:
+        return item.source.run, (item.metric if isinstance(item, Point) else item.curve.name).partition(".")[0]
+
+    groups = grouped(items, procedure).values()
+    return [item for own in groups for item in sorted(own, key=lambda item: order.get(item.source.corner, []))]
 
 
 def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:

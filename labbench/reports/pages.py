@@ -1,13 +1,12 @@
 """Fills the HTML templates. Everything that goes in is escaped, and a page loads nothing."""
 
 import base64
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import jinja2
 
-from labbench.output.wording import printable
+from labbench.output.wording import counts_text, printable, trouble_notes
 from labbench.reports import tables, words
 from labbench.reports.drawing import render
 from labbench.reports.gathering import gather
@@ -56,17 +55,6 @@ def run_page(runs: Sequence[Run], plots: Sequence[Plot]) -> str:
 
 def _described(run: Run, name: str) -> dict[str, Any]:
     header, judgement = run.header, run.judgement()
-    counts = Counter(judged.verdict for judged in judgement.results if judged.limits)
-    summary = [f"{count} {verdict}" for verdict, count in counts.items()] or ["no limits applied"]
-    if judgement.limits_not_run:
-        summary.append(f"{judgement.limits_not_run} limits of other procedures not run")
-    reasons: dict[str, dict[str, None]] = {}
-    for result in (result for result in run.results if result.invalid):
-        reasons.setdefault(result.invalid or "", {})[result.metric] = None
-    notes = [f"Error: {run.progress.error}"] if run.progress.error else []
-    if len(run.outcomes) < len(header.tasks):
-        notes.append(f"Finished {len(run.outcomes)} of {len(header.tasks)} tasks.")
-    notes += [f"Invalid ({', '.join(metrics)}): {reason}" for reason, metrics in reasons.items()]
     labels = {"Serial": header.serial, "Lot": header.lot, "Operator": header.operator, "From": header.imported}
     labels |= {"Limits": header.limits.name if header.limits else None, "Date": _date(header.started)}
     sections = {"Capture" if header.imported else "Bench": _bench(run), "Calibration": _calibration(run)}
@@ -74,9 +62,9 @@ def _described(run: Run, name: str) -> dict[str, Any]:
     return {
         "name": name,
         "verdict": judgement.verdict,
-        "summary": ", ".join(summary),
+        "summary": counts_text(judgement),
         "labels": _filled(labels),
-        "notes": notes + run.warnings,
+        "notes": trouble_notes(run, judgement) + run.warnings,
         "sections": {heading: _filled(facts) for heading, facts in sections.items() if facts},
     }
 

@@ -1,13 +1,11 @@
 """Writes reports and plots to the disk."""
 
-import contextlib
-import os
 import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from instruments.errors import UsageError
+from labbench.files.writing import replacing
 from labbench.reports.drawing import render
 from labbench.reports.plot import Plot
 
@@ -28,13 +26,5 @@ def save_plots(folder: Path, plots: Sequence[Plot], kind: str, prefix: str = "")
 
 
 def _save(path: Path, data: bytes, option: str) -> None:
-    """An earlier file of that name stays whole until the new one is."""
-    unfinished = path.with_name(f".{os.getpid()}.writing")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path, option) as unfinished:
         unfinished.write_bytes(data)
-        unfinished.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            unfinished.unlink()
-        raise UsageError(f"Cannot write {path}: {error.strerror}. Choose another place with {option}.") from None

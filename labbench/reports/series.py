@@ -1,5 +1,6 @@
 """Gives each series of a plot its colour and its label, and splits a plot that would hold too many."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -35,11 +36,12 @@ def panels(data: Gathered, metric: str, apart: Sequence[str] = ()) -> Iterator[t
     by_channel = 1 < len(channels) <= MOST_CHANNELS_NAMED and len(identities) * len(channels) <= MOST_COLOURS
     groups = grouped(items, lambda item: (*identity(item), f"channel {item.channel}" * by_channel))
     pages: list[list[tuple[str, ...]]] = [[]]
+    evenly = math.ceil(len(groups) / math.ceil(len(groups) / MOST_COLOURS)) if groups else 0  # nine as five and four
     for keys in grouped(groups, lambda key: key[0]).values():
         for start in range(0, len(keys), MOST_COLOURS):
             # Where not all fit, each corner gets a panel, in which a condition keeps its colour.
             alone = len(groups) > MOST_COLOURS and len(keys) > 1
-            if alone or len(pages[-1]) + len(keys[start : start + MOST_COLOURS]) > MOST_COLOURS:
+            if alone or len(pages[-1]) + len(keys[start : start + MOST_COLOURS]) > evenly:
                 pages.append([])
             pages[-1] += keys[start : start + MOST_COLOURS]
     for page in filter(None, pages):

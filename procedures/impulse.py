@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
@@ -30,6 +31,8 @@ DRAIN = 0.15  # seconds
 LONGEST_WINDOW = 0.6  # seconds
 QUIET_SPANS = 4  # ahead of the pulse, to show the noise of the figures
 SAMPLES_IN_PULSE = 200
+TRIES = 3
+MISTIMED = 0.3  # of the width; a host that stalled for longer spoiled the pulse
 REPRODUCED = 0.9  # of the peak that the filters allow; less is clipping
 
 
@@ -74,10 +77,13 @@ class Impulse(Procedure[Parameters]):
             rate=rate,
             peak=level.peak * max(2 * abs(parameters.height) / level.amplitude, 1.0),
         )
-        session.record(step)
+        for repeat in range(TRIES):
+            _, rise, fall = session.record(replace(step, repeat=repeat)).info.marks
+            if abs((fall - rise) / parameters.width - 1) < MISTIMED:
+                break
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
-        response, (record,) = passband(records, channel), records.of("impulse")
+        response, record = passband(records, channel), records.of("impulse")[-1]
         info, delivered = record.info, record.info.event_stimuli[1]
         assert delivered is not None and info.converter is not None
         at: Conditions = {"height": parameters.height, "width": parameters.width}

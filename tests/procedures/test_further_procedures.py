@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, signal
 
+from instruments.drivers.generator import FunctionGenerator
 from instruments.errors import UsageError
 from instruments.simulated.draws import Draws
 from procedures.analysis.merit import noise_efficiency
@@ -153,6 +154,21 @@ def test_the_check_case_of_the_impulse():
     assert result(run, "impulse.displacement").value == pytest.approx(93e-6, abs=1e-6)
     agrees(result(run, "impulse.slope"), 29.1e-6, 5e-6)
     assert run.verdict == "pass"
+
+
+def test_a_pulse_that_a_stalled_host_spoiled_is_played_again(monkeypatch):
+    play, stalls = FunctionGenerator.play, [0.4]
+
+    def stalling(generator, waveform):
+        played = play(generator, waveform)
+        if getattr(waveform, "level", 0) and stalls:
+            generator.clock.sleep(stalls.pop())
+        return played
+
+    monkeypatch.setattr(FunctionGenerator, "play", stalling)
+    shift = 3e-3 * (1 - math.exp(-2 * math.pi * 0.7 * 0.1))
+    agrees(result(measure(chip({"hd3": None}), "impulse"), "impulse.displacement"), shift, 0.02 * shift)
+    assert not stalls
 
 
 def test_a_fast_high_pass_and_a_ringing_low_pass_fail_the_impulse():

@@ -63,11 +63,6 @@ def hum_near(frequency: float, mains: tuple[float, ...], hertz: float) -> bool:
     return any(abs(frequency - order * base) < hertz + 0.001 * order * base for base in mains for order in (1, 2, 3))
 
 
-def source_ratio(record: Record) -> float:
-    """The most THD that the generator and the digitizer may add."""
-    return sum(10 ** (part.distortion / 20) for part in (record.info.stimulus, record.info.converter) if part)
-
-
 def net_of_source(ratio: Uncertain, source: float) -> Figure:
     """The source's harmonics add at an unknown phase, so they are an uncertainty, or all that is seen."""
     if ratio.value < 4 * ratio.noise or ratio.value < 1.5 * source:

@@ -4,12 +4,13 @@ import math
 
 from instruments.waveforms import Sine
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
-from procedures.distortion import distortion, source_ratio
+from procedures.distortion import distortion
 from procedures.level import DIFFERENTIAL, Level, best_probe, find_level
 from procedures.records import Record, Records, Step
 from procedures.results import Bound
 from procedures.searching import on_working_channels
 from procedures.session import Session
+from procedures.source_purity import record_source, source_ratio
 
 PURPOSE = "full scale"
 FREQUENCY = 7.7  # its harmonics keep 2 Hz from 50 and 1.6 Hz from 60 Hz
@@ -39,6 +40,7 @@ def record_full_scale(
         )
         record = session.record(step)
         if amplitude or size <= level.amplitude or not _clips(session, record):
+            record_source(session, record, HARMONICS)
             return record
         size = max(float(f"{0.7 * size:.2g}"), level.amplitude)
 
@@ -70,7 +72,7 @@ def effective_bits(records: Records, channel: str) -> tuple[Uncertain, Bound | N
     assert converter is not None
     if record.clipped(channel):
         raise Unmeasurable("the output clips; lower the amplitude")
-    found, source = distortion(record, channel, HARMONICS), source_ratio(record)
+    found, source = distortion(record, channel, HARMONICS), source_ratio(records, record)
     rest = found.noise_and_distortion
     # The source's harmonics add to the chip's at an unknown phase.
     doubt = (2 * found.total.value * source + source**2) / (2 * rest.value)

@@ -8,11 +8,12 @@ from msgspec.structs import replace
 
 from instruments.waveforms import Sine
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular, weighted_sum
-from procedures.distortion import SOURCE, distortion, duration_for, fits, source_ratio, tone
+from procedures.distortion import SOURCE, distortion, duration_for, fits, tone
 from procedures.figures import Figure
 from procedures.level import Level
 from procedures.records import Records
 from procedures.session import Session
+from procedures.source_purity import record_source, source_ratio
 
 PURPOSE = "range"
 IMPURE = 0.7  # of the threshold; a bench that may distort more only bounds the range
@@ -39,8 +40,10 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
     for attempt in range(14):
         step = tone(PURPOSE, level, frequency, amplitude, 1.0, harmonics)
         record = session.record(step)
-        if not attempt and source_ratio(record) > IMPURE * threshold:
-            threshold += 1.5 * source_ratio(record)  # where the chip is surely past it
+        if not attempt and source_ratio(session.records, record) > IMPURE * threshold:
+            record_source(session, record, harmonics)
+            if (source := source_ratio(session.records, record)) > IMPURE * threshold:
+                threshold += 1.5 * source  # where the chip is surely past it
         # Noise need only be small beside the threshold, or beside the distance from it.
         gap = min((abs(fit.total.value - threshold) for fit in fits(session, record, harmonics)), default=0.0)
         duration = duration_for(
@@ -58,6 +61,7 @@ def search(session: Session, level: Level, frequency: float, harmonics: int, thr
             span = over[0] / under[0]
             cubic = CUBIC[0] < math.log(over[1] / under[1], span) < CUBIC[1]
             if span < 1.8 and (cubic or abs(over[1] / span**2 - under[1]) < 2 * SCATTER * threshold):
+                record_source(session, record, harmonics)  # at a knee, THD is too steep for the source to matter
                 return over[0] * math.sqrt(threshold / over[1])
             if span < NARROW:
                 break
@@ -83,7 +87,7 @@ def trials(records: Records, channel: str, harmonics: int) -> list[Trial]:
             thd = distortion(record, channel, harmonics, records.mains).total
             size = stimulus.waveform.amplitude
             thd = Uncertain(thd.value, {f"noise: record @{record.info.name}": thd.noise})
-            thd = thd.plus(SOURCE, source_ratio(record) / 2)
+            thd = thd.plus(SOURCE, source_ratio(records, record) / 2)
             found[size] = Trial(Uncertain.relative(size, stimulus.errors), thd)
     return [found[size] for size in sorted(found)]
 
@@ -100,6 +104,8 @@ def linear_range(found: list[Trial], threshold: float) -> Figure:
         if not clear:
             raise Unmeasurable("noise hides harmonics at the threshold; raise --threshold")
         return Figure(clear[-1].amplitude, "lower")
+    if first_over + 1 < len(found) and _only_noise_is_over(*found[first_over : first_over + 2], threshold):
+        first_over += 1
     over = found[first_over]
     if first_over == 0:
         return Figure(over.amplitude, "upper")
@@ -123,6 +129,13 @@ def linear_range(found: list[Trial], threshold: float) -> Figure:
     share = Uncertain(min(max(share.value, 0.0), 1.0), share.parts)
     estimate = under.amplitude + (over.amplitude - under.amplitude) * share
     return Figure(estimate.plus("model: interpolation", rectangular(span / 2 * estimate.value)))
+
+
+def _only_noise_is_over(trial: Trial, stronger: Trial, threshold: float) -> bool:
+    """The search closes in on a tone that noise lifted past the threshold, as it does on a knee."""
+    expected = stronger.thd * (trial.amplitude.value / stronger.amplitude.value) ** 2
+    gap = trial.thd - expected
+    return expected.value < threshold <= stronger.thd.value and stronger.resolved and gap.value < 3 * gap.noise
 
 
 def _bound(found: list[Trial], threshold: float) -> Figure:

@@ -12,13 +12,14 @@ from procedures import staircase, transfer
 from procedures.analysis.static_curve import best_line_errors, curve_from_harmonics
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
-from procedures.distortion import distortion, net_of_source, source_ratio
+from procedures.distortion import distortion, net_of_source
 from procedures.full_scale import FREQUENCY, HARMONICS, PURPOSE, effective_bits, has_converter, record_full_scale
 from procedures.level import best_probe
 from procedures.procedure import Procedure, option
 from procedures.records import Record, Records
 from procedures.results import Conditions, Curve, Finding, Metric
 from procedures.session import Session, check_level
+from procedures.source_purity import source_ratio
 
 INL = Metric("linearity.inl", "%", "largest error from the best line, over the span of a slow sine", ("amplitude",))
 DC = Metric("linearity.dc", "%", "the same from a staircase, where the chip passes DC", ("amplitude",))
@@ -61,7 +62,7 @@ class Linearity(Procedure[Parameters]):
         best_probe(records, channel)
         record = records.of(PURPOSE)[-1]
         at: Conditions = {"amplitude": record.step.tags["amplitude"]}
-        yield from _from_sine(record, channel, at)
+        yield from _from_sine(record, channel, source_ratio(records, record), at)
         if has_converter(records):
             try:
                 bits, bound = effective_bits(records, channel)
@@ -81,7 +82,7 @@ class Linearity(Procedure[Parameters]):
         return 20 + 30 / parameters.frequency
 
 
-def _from_sine(record: Record, channel: str, at: Conditions) -> Iterator[Finding]:
+def _from_sine(record: Record, channel: str, source: float, at: Conditions) -> Iterator[Finding]:
     info, frequency = record.info, distortion(record, channel, HARMONICS).frequency.value
     assert info.stimulus is not None and info.converter is not None
     tones = frequency * np.arange(1.0, HARMONICS + 1)
@@ -90,7 +91,7 @@ def _from_sine(record: Record, channel: str, at: Conditions) -> Iterator[Finding
     errors = best_line_errors(inputs, curve_from_harmonics(fit, info.converter.response(tones), inputs)) / 2
     noise = math.sqrt(float(np.sum(fit.sigmas[1:] ** 2))) / float(fit.amplitudes[0]) / 2
     largest = Uncertain(float(np.abs(errors).max()), {"noise: record": noise})
-    found = net_of_source(largest, source_ratio(record) / 2)
+    found = net_of_source(largest, source / 2)
     # A cubic's share grows as the square of the amplitude, so that the amplitude's error counts twice.
     yield INL.measured(found.quantity * Uncertain.relative(1.0, info.stimulus.errors) ** 2, at, found.bound)
     columns = {"input": inputs * info.stimulus.waveform.peak, "error": errors}

@@ -23,7 +23,6 @@ from procedures.distortion import (
     duration_for,
     fits,
     net_of_source,
-    source_ratio,
     tone,
 )
 from procedures.figures import Figure
@@ -33,6 +32,7 @@ from procedures.procedure import Procedure, option
 from procedures.records import Record, Records
 from procedures.results import Caution, Conditions, Curve, Finding, Metric
 from procedures.session import Session, check_level
+from procedures.source_purity import record_source, source_ratio
 
 AT = ("frequency", "amplitude")
 TOTAL = Metric("thd.total", "dB", "harmonics 2 to --harmonics, root sum of squares, over the fundamental", AT)
@@ -105,11 +105,13 @@ class Thd(Procedure[Parameters]):
             record = session.record(replace(step, tags={"amplitude": amplitude}))
             if session.screening and session.decided(provisional(self, session, parameters)):
                 return
-            duration = duration_for(session, record, harmonics, SCATTER, source_ratio(record) / 8, parameters.duration)
+            floor = source_ratio(session.records, record) / 8
+            duration = duration_for(session, record, harmonics, SCATTER, floor, parameters.duration)
             if session.screening:
                 duration = min(duration, 3 * step.duration)
             hum = not aside and any(fit.mains_share > NEGLIGIBLE_HUM for fit in fits(session, record, harmonics))
             if duration == step.duration and not hum:
+                record_source(session, record, harmonics)
                 return
             # A longer record may resolve hum that this one did not, and would then have to be taken twice.
             aside = aside or hum or duration > 8.0
@@ -134,7 +136,7 @@ class Thd(Procedure[Parameters]):
                 )
             amplitude = 2 * found.amplitude.value / (record.info.nominal_gain or 1.0)
             at = {"frequency": found.frequency.value, "amplitude": amplitude}
-        for metric, figure in _figures(found, record).items():
+        for metric, figure in _figures(found, record, source_ratio(records, record)).items():
             yield figure.result(metric, at)
         clock = rectangular(record.info.clock) * found.frequency.value
         yield FREQUENCY.measured(found.frequency.plus("instrument: sample clock", clock))
@@ -157,9 +159,9 @@ def _is_at_mains(found: Distortion, mains: tuple[float, ...]) -> bool:
     return any(math.isclose(found.frequency.value, line, rel_tol=MAINS_TOLERANCE) for line in mains)
 
 
-def _figures(found: Distortion, record: Record) -> dict[Metric, Figure]:
+def _figures(found: Distortion, record: Record, source: float) -> dict[Metric, Figure]:
     """In decibels."""
-    source, share = source_ratio(record), found.mains_share
+    share = found.mains_share
     drive = Uncertain.relative(1.0, record.info.stimulus.errors if record.info.stimulus else {})
 
     def net(ratio: Uncertain, order: int, doubtful: bool) -> Figure:

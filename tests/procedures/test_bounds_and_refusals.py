@@ -13,6 +13,8 @@ from labbench.planning import Request
 from labbench.running import RunOptions, run_on
 from labbench.stations import simulated_station
 from procedures import catalog
+from procedures.analysis.uncertain import Uncertain
+from procedures.linear_range import Trial, linear_range
 from tests.support import chip_spec, measure, result
 from tests.theory import Amplifier
 
@@ -83,6 +85,23 @@ def test_thd_under_the_sources_is_a_bound_and_hard_clipping_ends_the_range():
     total, linear = result(run, "thd.total"), result(run, "thd.linear_range")
     assert total.bound == "upper" and -72 < total.value < -60
     assert linear.value == approx(0.02 / abs(Amplifier(gain=1, highpass=2.0).response(10)), rel=0.03)
+
+
+@pytest.mark.parametrize("source", [-69.0, -90.0])
+def test_an_uncalibrated_generator_counts_as_measured_through_the_bypass(source):
+    total = result(measure(CHIP.tables(bench={"source_distortion": source}), "thd", amplitude=5e-3), "thd.total")
+    share = 10 ** ((source - CHIP.third_harmonic(5e-3)) / 20)
+    assert abs(total.value - CHIP.third_harmonic(5e-3)) < total.uncertainty
+    assert 0.9 * 8.686 * share < total.uncertainty < 8.686 * share + 0.3
+
+
+def test_a_tone_that_noise_lifted_past_the_threshold_is_no_knee():
+    def trial(millivolts, error=0.0):
+        thd = 1e-3 * (millivolts / 1.3) ** 2 + error
+        return Trial(Uncertain(millivolts * 1e-3), Uncertain(thd, {f"noise: record @{millivolts}": 1.7e-4}))
+
+    found = linear_range([trial(0.97), trial(1.01, -1e-4), trial(1.04, 4e-4), trial(2.6)], 1e-3).quantity
+    assert abs(found.value - 1.3e-3) < found.expanded < 0.2e-3
 
 
 def test_the_tone_moves_aside_from_hum_on_a_harmonic():

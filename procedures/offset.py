@@ -1,5 +1,6 @@
 """Electrode-offset tolerance: the largest DC between the inputs at which a small tone keeps its gain."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -24,11 +25,12 @@ from procedures.results import Caution, Curve, Finding, Metric, Result
 from procedures.searching import bracket, on_working_channels
 from procedures.session import Session, check_level
 
-TOLERANCE = Metric("offset.tolerance", "V", "the fixture's largest offset, in both polarities, that keeps the gain")
+TOLERANCE = Metric("offset.tolerance", "V", "the largest offset, in both polarities, that keeps the gain")
 GAIN_CHANGE = Metric("offset.gain_change", "%", "gain with this offset over gain with none, less one", ("dc",))
 
 LARGEST_TONE = 5e-3  # a larger one would use up the range of a DC-coupled chip
 STRIDE = 0.05  # volts, for each of which the chip gets --wait
+HALVINGS = 3  # of the gap between the last tap that works and the first that does not
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,12 @@ class Offset(Procedure[Parameters]):
     def acquire(self, session: Session, parameters: Parameters) -> None:
         taps, named = _taps(session.bench.spec), parameters.offsets or ()
         with session.using(offset=0.0):
-            walk = _Walk(session, parameters, min(measure_passband(session).amplitude, LARGEST_TONE))
+            amplitude = min(measure_passband(session).amplitude, LARGEST_TONE)
+            walk = _Walk(session, parameters, amplitude, gap=float(np.diff([0.0, *taps]).max()))
             for sign in (1, -1):
                 if session.wants(TOLERANCE.name):
                     walk.outwards([sign * tap for tap in taps])
+                    walk.close_in(sign)
                 for offset in sorted(named, key=abs):
                     if sign * offset > 0 and offset not in walk.visited:
                         walk.to(offset)
@@ -74,11 +78,11 @@ class Offset(Procedure[Parameters]):
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         assert records.bench is not None
-        changes = {r.step.wiring.offset: _gain_change(records, r, channel) for r in records.of("offset")}
+        changes = {offset: _gain_change(records, record, channel) for offset, record in _by_offset(records).items()}
         for offset in parameters.offsets or ():
             yield GAIN_CHANGE.measured(changes[offset], {"dc": offset})
         works = {offset: _keeps_gain(change, parameters) for offset, change in changes.items()}
-        yield _tolerance(records.bench, works)
+        yield _tolerance(records, channel, works)
         if not works[0.0]:
             yield Caution("the gain did not return once the offset was gone; the chip is latched, or needs more --wait")
         elif (doubt := changes[0.0].expanded) > parameters.tolerance / 2:
@@ -94,10 +98,15 @@ class Offset(Procedure[Parameters]):
 class _Walk:
     """From offset to offset, staying at each until the gain is back or the time is up."""
 
-    def __init__(self, session: Session, parameters: Parameters, amplitude: float) -> None:
+    def __init__(self, session: Session, parameters: Parameters, amplitude: float, gap: float) -> None:
+        """`gap` is the widest between two taps, which the generator's own offset fills if it can."""
         self._session, self._parameters = session, parameters
-        tone = Sine(frequency=FREQUENCY, amplitude=amplitude)
+        self._tone = tone = Sine(frequency=FREQUENCY, amplitude=amplitude)
         self._step = Step(purpose="offset", wiring=DIFFERENTIAL, stimulus=tone, duration=0.8, rate=500.0, settle=0.5)
+        if session.bench.generator and session.bench.generator.range.has_dc:
+            with contextlib.suppress(Unmeasurable):  # one path for the whole walk, so that its errors cancel
+                wiring = replace(DIFFERENTIAL, attenuator=session.attenuator_for([replace(tone, offset=gap)]))
+                self._step = replace(self._step, wiring=wiring, fixed_attenuator=True)
         session.record(replace(self._step, purpose="no offset"))
         self.visited = [0.0]
         self._least_wait = rounded(8 * time_constant(session))
@@ -113,12 +122,27 @@ class _Walk:
             if not working:
                 return
 
-    def to(self, offset: float) -> list[bool]:
-        """Whether each working channel keeps its gain there."""
-        session, wiring = self._session, Wiring(drive="differential", offset=offset)
+    def close_in(self, sign: int) -> None:
+        """On the edge of each channel, between two taps."""
+        session = self._session
+        taps = [0.0, *_taps(session.bench.spec)]
+        for _ in range(HALVINGS if self._step.fixed_attenuator else 0):
+            edges = on_working_channels(session, partial(self._edge, sign))
+            for middle in sorted({round(((good or 0.0) + failed) / 2, 9) for good, failed in edges if failed}):
+                tap = max(tap for tap in taps if tap <= middle)
+                self.to(sign * tap if tap else 0.0, sign * round(middle - tap, 9))
+
+    def _edge(self, sign: int, channel: str) -> tuple[float | None, float | None]:
+        taken = _by_offset(self._session.records)
+        return _side({offset: self._keeps(record, channel) for offset, record in taken.items()}, sign)
+
+    def to(self, tap: float, trim: float = 0.0) -> list[bool]:
+        """Whether each working channel keeps its gain there. `trim` is what the generator adds to the tap."""
+        session, wiring, offset = self._session, replace(self._step.wiring, offset=tap), tap + trim
         left = max(self._parameters.wait * max(abs(offset - self.visited[-1]) / STRIDE, 1.0), self._least_wait)
         self.visited.append(offset)
-        step = replace(self._step, wiring=wiring, patience=0.0, repeat=len(self.visited))
+        tone = replace(self._tone, offset=trim)
+        step = replace(self._step, wiring=wiring, stimulus=tone, patience=0.0, repeat=len(self.visited))
         while True:
             record = session.record(step)
             kept = on_working_channels(session, partial(self._keeps, record))
@@ -164,20 +188,52 @@ def _keeps_gain(change: Uncertain, parameters: Parameters) -> bool:
     return abs(change.value) + change.expanded <= parameters.tolerance
 
 
-def _tolerance(bench: BenchSpec, works: dict[float, bool]) -> Result:
-    sides = [bracket({abs(o): good for o, good in works.items() if sign * o > 0}) for sign in (1, -1)]
-    largest = min(good or 0.0 for good, _ in sides)
-    failures = [failed for _, failed in sides if failed is not None]
-    if not largest and not failures:
+def _by_offset(records: Records) -> dict[float, Record]:
+    """The last record at each."""
+    return {record.step.wiring.offset + _trim(record): record for record in records.of("offset")}
+
+
+def _trim(record: Record) -> float:
+    assert isinstance(record.step.stimulus, Sine)
+    return record.step.stimulus.offset
+
+
+def _side(works: dict[float, bool], sign: int) -> tuple[float | None, float | None]:
+    return bracket({abs(offset): good for offset, good in works.items() if sign * offset > 0})
+
+
+def _applied(bench: BenchSpec, record: Record) -> Uncertain:
+    """The size of a record's offset."""
+    tap, stimulus = record.step.wiring.offset, record.info.stimulus
+    assert stimulus is not None
+    share = max((part.tolerance for part in bench.fixture.offsets if math.isclose(part.value, tap)), default=0.0)
+    errors = {source: error for source, error in stimulus.errors.items() if "floor" not in source}  # the tone's alone
+    from_tap = Uncertain.relative(abs(tap), {"fixture: offset source": rectangular(share)})
+    return from_tap + Uncertain.relative(abs(_trim(record)), errors)
+
+
+def _tolerance(records: Records, channel: str, works: dict[float, bool]) -> Result:
+    assert records.bench is not None
+    taken, sides = _by_offset(records), {sign: _side(works, sign) for sign in (1, -1)}
+    if (None, None) in sides.values():
         return TOLERANCE.invalid("no offset was tried in both polarities")
-    if not works[0.0]:  # as slow on the way back, so a tap that failed may only have needed longer
-        failures = []
-        if not largest:
-            return TOLERANCE.measured(Uncertain(0.0), bound="lower")
-    size = largest or min(failures)
-    share = max(part.tolerance for part in bench.fixture.offsets if math.isclose(abs(part.value), size))
-    quantity = Uncertain.relative(size, {"fixture: offset source": rectangular(share)})
-    return TOLERANCE.measured(quantity, bound="upper" if not largest else None if failures else "lower")
+    good, sign = min((good or 0.0, sign) for sign, (good, _) in sides.items())
+    least = _applied(records.bench, taken[sign * good]) if good else Uncertain(0.0)
+    failures = [taken[sign * failed] for sign, (_, failed) in sides.items() if failed]
+    ends = [_applied(records.bench, record) for record in failures if not _overloads_digitizer(record, channel)]
+    # A chip that is as slow on the way back may only have needed longer where it failed.
+    if not ends or not works[0.0]:
+        return TOLERANCE.measured(least, bound="lower")
+    most = min(ends, key=lambda end: end.value)
+    if not good:
+        return TOLERANCE.measured(most, bound="upper")
+    gap = rectangular((most.value - least.value) / 2)
+    return TOLERANCE.measured(((least + most) / 2).plus("model: between two offsets", gap))
+
+
+def _overloads_digitizer(record: Record, channel: str) -> bool:
+    """That is the bench's limit, and says nothing of the chip's."""
+    return record.railed(channel) and not (record.info.converter and record.info.converter.on_chip)
 
 
 PROCEDURE = Offset()

@@ -36,20 +36,27 @@ def agrees(found, truth, within):
     assert found.uncertainty <= within, found
 
 
-def test_offset_tolerance_is_the_last_tap_inside_the_servos_range():
-    limits = limit("offset.tolerance", min="140 mV")
+def test_offset_tolerance_is_where_the_servo_and_the_swing_run_out():
+    limits = limit("offset.tolerance", min="160 mV")
     good = measure(chip(servo={"range": 0.17}), "offset", limits=limits, wait=5, offsets="100mV,-200mV")
-    agrees(result(good, "offset.tolerance"), 0.15, 0.002)
+    edge = 0.17 + 3.0 / 2 / PLAIN.gain - 0.003  # the tone needs its share of the swing
+    agrees(result(good, "offset.tolerance"), edge, 0.005)
     agrees(result(good, "offset.gain_change", dc=0.1), 0.0, 0.003)
     assert result(good, "offset.gain_change", dc=-0.2).value == pytest.approx(-1, abs=0.01)
     # Its own offset uses up the range on one side only.
     lopsided = measure(chip({"input_offset": -0.04}, servo={"range": 0.17}), "offset", limits=limits, wait=5)
-    assert result(lopsided, "offset.tolerance").value == 0.1
+    agrees(result(lopsided, "offset.tolerance"), edge - 0.04, 0.005)
     assert (good.verdict, lopsided.verdict) == ("pass", "fail")
 
 
-def test_a_dc_coupled_chip_that_bears_no_tap_fails_on_a_bound():
-    run = measure(chip({"highpass": None}), "offset", limits=limit("offset.tolerance", min="300 mV"), wait=1)
+def test_the_digitizers_range_is_not_taken_for_the_chips():
+    found = result(measure({"amplifier": {"gain": 100}}, "offset", wait=1), "offset.tolerance")
+    assert found.bound == "lower" and 0.1 <= found.value < 0.12  # the meter reads to 12 V
+
+
+def test_a_dc_coupled_chip_that_bears_no_offset_fails_on_a_bound():
+    steep = chip({"highpass": None, "gain": 600, "hd3_at": 2e-3})
+    run = measure(steep, "offset", limits=limit("offset.tolerance", min="300 mV"), wait=1)
     assert (result(run, "offset.tolerance").bound, run.verdict) == ("upper", "fail")
 
 

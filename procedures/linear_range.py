@@ -104,7 +104,7 @@ def linear_range(found: list[Trial], threshold: float) -> Figure:
         if not clear:
             raise Unmeasurable("noise hides harmonics at the threshold; raise --threshold")
         return Figure(clear[-1].amplitude, "lower")
-    if first_over + 1 < len(found) and _only_noise_is_over(*found[first_over : first_over + 2], threshold):
+    if first_over + 1 < len(found) and _only_noise_is_over(found[first_over], found[first_over + 1], threshold):
         first_over += 1
     over = found[first_over]
     if first_over == 0:

@@ -136,7 +136,9 @@ class Noise(Procedure[Parameters]):
             pieces = math.ceil((total - done) / longest - 1e-9)
             for _ in range(pieces):
                 # A hair longer, since a sample clock that is rounded down must not lose the last window or cycle.
-                session.record(replace(step, duration=(total - done) / pieces + 2 / step.rate, repeat=index))
+                piece = session.record(replace(step, duration=(total - done) / pieces + 2 / step.rate, repeat=index))
+                if piece.step.peak != step.peak:  # an overload has moved it to a wider range, with more noise
+                    _record_floor(session, replace(step, peak=piece.step.peak), 2.0)
                 index += 1
             if not done:
                 _look_past_flicker(session, parameters, step)
@@ -222,8 +224,7 @@ def _look_past_flicker(session: Session, parameters: Parameters, step: Step) -> 
             corner = InputNoise(session.records, session.channels[0], *parameters.span).corner()
             if corner and corner.quantity.value > parameters.top:
                 wide = replace(step, purpose="wide", duration=4000 / step.rate, rate=20 * step.rate)
-                session.record(wide)
-                _record_floor(session, wide, 0.2)
+                _record_floor(session, replace(wide, peak=session.record(wide).step.peak), 0.2)
 
 
 PROCEDURE = Noise()

@@ -250,5 +250,8 @@ def _band(
     beyond = (frequencies <= min(2 * high, 0.25 * info.rate)) & (white > 0.4)
     used = (frequencies >= low - spectrum.resolution / 2) & ((frequencies <= high) | beyond)
     used[[0, -1]] = False
-    background = np.full(len(frequencies), _background(records, taken[0], high))
+    on_range = {record.info.converter: record for record in taken}
+    floors = {converter: _background(records, record, high) for converter, record in on_range.items()}
+    mean_floor = np.average([floors[one.info.converter] for one in taken], weights=[one.count for one in taken])
+    background = np.full(len(frequencies), mean_floor)
     return NoiseBand(spectrum, used, white, flicker, background), lines

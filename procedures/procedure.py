@@ -123,4 +123,5 @@ def analyze_channels(
                 findings.curves.append(dataclasses.replace(item, channel=channel, at=corner.at() | item.at))
             elif isinstance(item, Caution):
                 findings.warnings.append(f"{procedure.name}, channel {channel}: {item.text}")
+    findings.warnings = list(dict.fromkeys(findings.warnings))
     return findings

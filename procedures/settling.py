@@ -26,6 +26,7 @@ from procedures.transients import Transient, bench_transient, captured_transient
 
 TIME = Metric("settling.time", "s", "from the step until the output last leaves the band", ("step",))
 STARTUP = Metric("settling.startup", "s", "from power-up until the output last leaves the band")
+NOISY = Caution("noise fills much of the band; a larger step or a wider band gives a tighter figure")
 
 SAMPLES = 20_000
 SHORTEST = 0.1  # seconds of record, like the next
@@ -120,7 +121,7 @@ class StepSettling(Procedure[Parameters]):
     def _record_until_settled(
         self, session: Session, parameters: Parameters, step: Step, constant: float
     ) -> list[Transient]:
-        """Longer if a channel has not settled, faster if all did within a few samples."""
+        """Longer if a channel has not settled, faster if all did within a few samples, again after a jolt."""
         duration, lengthened = step.duration, False
         for _ in range(10):
             duration = min(duration, parameters.duration)
@@ -128,6 +129,9 @@ class StepSettling(Procedure[Parameters]):
             found = _transients(session, parameters, record)
             if session.screening and session.decided(provisional(self, session, parameters)):
                 break
+            if not step.repeat and any(transient.is_jolted for transient in found):
+                step = replace(step, repeat=1)  # a jolt of the chip's own will come again
+                continue
             slowest = max((transient.settling.time.value for transient in found), default=0.0)
             if not all(transient.settling.settled for transient in found):
                 if duration >= parameters.duration:
@@ -165,6 +169,8 @@ class StepSettling(Procedure[Parameters]):
                     continue
                 yield transient.time.result(metric, at)
                 yield transient.curve(f"settling.{purpose}", at)
+                if transient.is_noisy:
+                    yield NOISY
                 if metric is TIME and abs(transient.edge.height) < 0.5 * transient.size and _is_flat_topped(transient):
                     yield Caution("the step clips the output, so this is its recovery from overload")
 
@@ -205,6 +211,8 @@ def _captured(record: Record, parameters: Parameters, channel: str) -> Iterator[
     at: Conditions = {"step": transient.size / transient.gain}
     yield transient.time.result(TIME, at)
     yield transient.curve("settling.step", at)
+    if transient.is_noisy:
+        yield NOISY
     if not transient.edge.is_seen:
         yield Caution("the record starts on the move, so the step may be earlier; capture some time ahead of it")
     if len(transient.samples) < record.count:

@@ -35,9 +35,24 @@ class Transient:
     @property
     def time(self) -> Figure:
         time = self.settling.time
-        if not (self.settling.settled and self.edge.is_seen):
+        if self.settling.is_floor or not (self.settling.settled and self.edge.is_seen):
             return Figure(time, "lower")
         return Figure(time, "upper" if self.settling.is_ceiling or time.value * self.rate < FEWEST_SAMPLES else None)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise leaves the time a bound, or in doubt by over a fifth."""
+        settling = self.settling
+        vague = settling.time.budget().get("noise: record", 0.0) > 0.2 * settling.time.value
+        return settling.is_floor or settling.is_ceiling or (vague and 30 * settling.noise > self.band)
+
+    @property
+    def is_jolted(self) -> bool:
+        """Whether the output jumps far out of the band after it has rested there, as no decay or ring does."""
+        deviation = np.abs(self.samples[self.edge.index :] - self.settling.final)
+        far = max(3 * self.band, 6 * self.edge.noise)
+        outside = np.flatnonzero(deviation > far)
+        return any(deviation[index : index + 3].max() > 4 * far for index in outside[1:][np.diff(outside) > 20])
 
     @property
     def returns(self) -> bool:
@@ -106,7 +121,9 @@ def bench_transient(records: Records, record: Record, channel: str, band: Band, 
         elif record is stepped and settling.settled:
             unrest = away / size.value
     elif record is stepped and settling.settled and (reached := abs(settling.final - edge.before) / size.value) < 0.9:
-        raise Unmeasurable(f"the output makes only {reached:.0%} of the step and stays there; it clips")
+        raise Unmeasurable(
+            f"the output makes only {reached:.0%} of the step and stays there; it or the digitizer clips"
+        )
     converter = record.info.converter
     if settling.settled and converter and not converter.low < samples[-1] < converter.high:
         raise Unmeasurable("the output ends at its rail; use a smaller step")
@@ -133,4 +150,6 @@ def _located(record: Record, channel: str) -> tuple[Real, Edge]:
     except Unmeasurable as reason:
         if record.step.powered or str(reason) != NO_STEP:
             raise
-        raise Unmeasurable("the output does not move at power-up, so there is nothing to time") from None
+        raise Unmeasurable(
+            "the output does not move at power-up: it rests at 0 V, or another supply feeds the chip"
+        ) from None

@@ -17,6 +17,7 @@ LATEST = 0.7  # likewise, by which the output must be in the band
 QUIET = 30.0  # smoothing aims for noise this many times under the band
 NOISIEST = 4.5
 WIDEST_SMOOTHING = 0.15  # of the settling time
+NEARBY = 2.0  # likewise
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Settling:
     smoothed: Real  # from the edge on
     noise: float = 0.0  # of that
     is_ceiling: bool = False  # `time` is an upper bound
+    is_floor: bool = False  # the output is at rest, but noise hides when it entered the band; `time` is a lower bound
 
 
 def final_value(samples: Real, edge: Edge) -> float:
@@ -44,19 +46,25 @@ def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) ->
         least = min(_last_exit(smoothed, 2 * band.value + NOISIEST * noise), LATEST * len(after))
         return Settling(Uncertain(least / rate), False, final, smoothed + final, noise)
     if NOISIEST * noise > band.value:
-        return _ceiling(after - final, rate, edge, band.value, last, noise, final)
+        if ceiling := _ceiling(after - final, rate, edge, band.value, last, noise, final):
+            return ceiling
+        least = _last_exit(smoothed, band.value + NOISIEST * noise) - width / 2
+        if least <= 0:
+            raise Unmeasurable("the step hardly rises above the noise; use a larger one")
+        return Settling(Uncertain(least / rate), True, final, smoothed + final, noise, is_floor=True)
     code = code_size(after)
     code *= math.exp(-2 * math.pi**2 * max((float(tail.std()) / code) ** 2 - 1 / 12, 0.0)) if code else 0.0  # dither
     if code > band.value:
         raise Unmeasurable("the band is under one code of the converter; use a larger step or a wider band")
 
-    # How far the exit moves when the band does; steep for a ring that only just leaves it.
-    reach = min(max(2 * math.hypot(noise, creep), 0.15 * band.value, code), band.value - 3 * noise)
-    slope = (_last_exit(smoothed, band.value - reach) - _last_exit(smoothed, band.value + reach)) / (2 * reach * rate)
     # Noise makes the very last exit late. The time spent outside the band, once near it, is not.
-    earliest, latest = (_last_exit(smoothed, band.value + side * noise) for side in (2, -2))
-    inside = np.abs(smoothed[math.ceil(earliest) : math.ceil(last)]) <= band.value
-    last -= np.count_nonzero(inside)
+    earliest = _last_exit(smoothed, band.value + 2 * noise)
+    last -= np.count_nonzero(np.abs(smoothed[math.ceil(earliest) : math.ceil(last)]) <= band.value)
+    # How far the exit moves when the band does; steep for a ring that only just leaves it.
+    near = smoothed[: math.ceil(NEARBY * last) + 8]  # further on, only peaks of the noise reach a narrower band
+    reach = min(max(2 * math.hypot(noise, creep), 0.15 * band.value, code), band.value - 3 * noise)
+    slope = (_last_exit(near, band.value - reach) - _last_exit(near, band.value + reach)) / (2 * reach * rate)
+    latest = _last_exit(near, band.value - 2 * noise)
     jump = max(last - earliest, min(latest - last, 2 * reach * slope * rate)) / rate
     parts = {
         "noise: record": max(1.3 * slope * noise, jump / 2.5),
@@ -71,7 +79,7 @@ def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) ->
 
 def _ceiling(
     deviation: Real, rate: float, edge: Edge, band: float, sunk: float, noise: float, final: float
-) -> Settling:
+) -> Settling | None:
     """For a step that sinks into the noise too soon to be smoothed: a wide mean still shows when it is in the band.
 
     That mean could hide a ring, but one that took `sunk` samples to fall most of the way is gone in twice as many.
@@ -83,7 +91,7 @@ def _ceiling(
             time = max(_last_exit(smoothed, band), 2 * sunk) + width
             return Settling(Uncertain(time / rate), True, final, smoothed + final, left, is_ceiling=True)
         width = 2 * width + 1
-    raise Unmeasurable("the band lies within the noise; use a larger step or a wider band")
+    return None
 
 
 def _tail(after: Real) -> Real:

@@ -115,6 +115,33 @@ def test_a_step_that_has_not_settled_is_a_bound():
     assert time.bound == "lower" and 0.3 < time.value < math.log(100) / math.pi
 
 
+def test_a_band_within_the_noise_gives_a_lower_bound():
+    run = measure(plain(noise_density=300e-9, flicker_corner=10), "settling", band="0.1%")
+    time = result(run, "settling.time")
+    assert time.bound == "lower" and 0.5 < time.value / (math.log(1000) / (4 * math.pi)) < 1
+    assert "larger step" in " ".join(run.warnings)
+
+
+def test_peaks_of_noise_long_after_a_fast_step_do_not_widen_its_uncertainty():
+    chip = {"amplifier": {"gain": 200, "lowpass": 1000, "noise_density": 55e-9}}
+    time, true = result(measure(chip, "settling", seed=1), "settling.time"), math.log(100) / (2000 * math.pi)
+    assert abs(time.value - true) < time.uncertainty < 0.2 * true
+
+
+def test_one_overload_after_the_step_has_settled_is_not_its_last_exit():
+    record = [record for record in faulty("settling").records.values() if record.step.purpose == "step"][-1]
+    run = faulty("settling", f"overload,on=1,at={record.info.time + 0.6 * record.duration:.2f}s,times=1")
+    assert result(run, "settling.time").value == approx(CHIP.settling_time(), rel=0.03)
+
+
+def test_noise_retaken_on_a_wider_range_gets_that_ranges_floor():
+    record = next(record for record in faulty("noise").records.values() if record.step.purpose == "noise")
+    run = faulty("noise", f"overload,on=1,at={record.info.time + 1:.2f}s,times=1")
+    ranges = {(record.step.purpose, record.info.converter.range) for record in run.records.values()}
+    assert {("noise", 10.0), ("floor", 10.0)} <= ranges
+    assert result(run, "noise.rms").value == approx(CHIP.noise_rms(), rel=0.08)
+
+
 def test_a_dc_coupled_chip_settles_at_its_low_pass_unless_it_clips():
     chip = {"amplifier": {"gain": 100, "lowpass": 100, "output_swing": 2.0}}
     assert result(measure(chip, "settling"), "settling.time").value == approx(math.log(100) / 200 / math.pi, rel=0.03)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from instruments.bench import Bench
 from instruments.fixture import DRIVEN, NONE, Connection, Operator, Rewiring, connections, no_terminal, shorting_modes
 from instruments.spec import BenchSpec
-from labbench.output.wiring_words import instructions, legend
+from labbench.output.wiring_words import fitted, instructions, legend
 from labbench.parameters import stored_parameters
 from labbench.runs import Task
 from procedures import catalog
@@ -59,7 +59,7 @@ def terminal_operator(
             lines.append(legend(spec, tuple(map(str.strip, channels.split(","))) if channels else spec.channels))
         with paused():
             _forget_typed_keys()
-            print(*lines, *instructions(spec, rewiring), sep="\n", file=sys.stderr)
+            print(*lines, *fitted(instructions(spec, rewiring), sys.stderr), sep="\n", file=sys.stderr)
             print("Press Enter when that is done, or Ctrl-C to stop. ", end="", file=sys.stderr, flush=True)
             if not sys.stdin.readline():
                 raise KeyboardInterrupt

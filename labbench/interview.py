@@ -64,7 +64,8 @@ class Interview:
         if port and port == self.port:
             raise UsageError(f"{port} is given both for the {role} and for the board. Correct one of them.")
         if "://" in address or ("::" not in address and not port):
-            raise UsageError(f"'{address}' is no VISA address or serial port. Write TCPIP::HOST::INSTR, or COM3.")
+            host = address if re.fullmatch(r"[\d.]+", address) else "HOST"
+            raise UsageError(f"'{address}' is no VISA address or serial port. Write TCPIP::{host}::INSTR, or COM3.")
         resource = f"ASRL{port.removeprefix('COM')}::INSTR" if port else address
         if role and (role in self._models or (port and _is_dongle(port))):
             question = f"{port} may be a Cyton's dongle, so it is not asked. The {role}'s model"
@@ -101,7 +102,7 @@ class Interview:
                     _say(f"Left out: {error}")
 
     def more_addresses(self) -> None:
-        question = "An instrument's VISA address, or the board's serial port (Enter when there are no more)"
+        question = "A VISA address, or the board's serial port (Enter when done)"
         while self.ask(None, question, self.add):
             pass
 
@@ -129,10 +130,10 @@ class Interview:
         draft, driven = self.draft, "generator" in self.draft.instruments
         draft.mains = self.ask(mains, "Mains frequency, 50 or 60 (Enter to avoid both)", _quantity("Hz"))
         if attenuators or driven:
-            question = "A resistor divider for the generator, as TOP:BOTTOM, such as 2k:100 (Enter for none)"
+            question = "A divider for the generator, such as 2k:100 (Enter for none)"
             draft.attenuators = self.ask(attenuators, question, _dividers) or []
         if series or driven:
-            question = "Parts to put in series with an input, such as 51k,51k||47n (Enter for none)"
+            question = "Series parts for an input, such as 51k,51k||47n (Enter for none)"
             draft.series = self.ask(series, question, lambda text: list(map(parse_network, text.split(",")))) or []
 
     def _take(self, role: str, found: Found) -> None:
@@ -186,7 +187,7 @@ def _quantity(unit: str) -> Callable[[str], str]:
 def _dividers(text: str) -> list[tuple[Network, Network]]:
     found = []
     for divider in text.split(","):
-        resistors = [parse_network(part) for part in divider.split(":")]
+        resistors = [parse_network(part) for part in divider.split(":")] if ":" in divider else []
         if len(resistors) != 2 or any(part.capacitance or not part.resistance for part in resistors):
             raise UsageError(f"'{divider}' is no divider. Write its two resistors as TOP:BOTTOM, such as 2k:100.")
         found.append((resistors[0], resistors[1]))

@@ -66,9 +66,16 @@ def for_part(header: Header, labels: Labels) -> Header:
     return msgspec.structs.replace(header, id=uuid.uuid4().hex, started=now(), **vars(labels))
 
 
-def choose_limits(given: str | Path | None, station: Station) -> Limits | None:
+def choose_limits(
+    given: str | Path | None, station: Station, requests: Sequence[Request] | None = None
+) -> Limits | None:
+    """A simulated chip's own limits, which nobody asked for, do not stand in the way of a procedure that they omit."""
     name, folder = (station.spec.limits, station.folder) if given is None else (given, Path())
-    return None if name is None or name == "none" else load_limits(name, folder)
+    limits = None if name is None or name == "none" else load_limits(name, folder)
+    if limits and requests and given is None and station.simulator:
+        running = {request.procedure.name for request in requests}
+        return limits if any(limit.procedure in running for limit in limits.entries) else None
+    return limits
 
 
 def choose_channels(given: str | Sequence[str | int] | None, bench: Bench) -> tuple[str, ...]:

@@ -45,7 +45,7 @@ class Rehearsal:
 
 def rehearse(station: Station, name: str, requests: Sequence[Request] | None, options: RunOptions) -> Rehearsal:
     """Raises what the run would raise before it starts. No instrument gets more than *IDN?, and no file is written."""
-    limits, real = choose_limits(options.limits, station), station.build()
+    limits, real = choose_limits(options.limits, station, requests), station.build()
     channels = choose_channels(options.channels, real)
     header = prepare(name, requests, station, real, limits, channels, options.labels, options.screening)
     rehearsal = Rehearsal(header, exact=station.simulator is not None, warnings=list(station.warnings))

@@ -44,7 +44,7 @@ class Sitting:
     ) -> None:
         """With no `requests`, everything that the bench can do."""
         self._name, self._requests, self._options, self._operator = name, requests, options, operator
-        self._transcript, self._limits = Transcript(), choose_limits(options.limits, station)
+        self._transcript, self._limits = Transcript(), choose_limits(options.limits, station, requests)
         self.held = HeldBench(self._settle(station))
 
     def _settle(self, station: Station) -> Bench:

@@ -1,6 +1,7 @@
 """Prints a dry run: its steps, wiring, levels and time."""
 
 import itertools
+import sys
 from typing import Any
 
 import msgspec
@@ -12,7 +13,7 @@ from instruments.waveforms import Dc, Sine, Square, Waveform
 from labbench.output.json_output import print_json
 from labbench.output.tables import print_table
 from labbench.output.terminal import console
-from labbench.output.wiring_words import instructions, legend, summary
+from labbench.output.wiring_words import fitted, instructions, legend, summary
 from labbench.rehearsal import Rehearsal, RehearsedStep
 from labbench.units import format_quantity
 
@@ -33,7 +34,7 @@ def print_rehearsal(rehearsal: Rehearsal, *, as_json: bool) -> None:
         items, numbers = list(group), []
         for rewiring in (rewiring for item in items for rewiring in item.rewirings):
             numbers.append(f"[{len(asked) + 1}] ")
-            asked.append("\n".join([f"[{len(asked) + 1}]", *instructions(header.bench, rewiring)]))
+            asked.append("\n".join([f"[{len(asked) + 1}]", *fitted(instructions(header.bench, rewiring), sys.stdout)]))
         purposes = ", ".join(dict.fromkeys(item.step.purpose for item in items)) + f" ({len(items)})" * (len(items) > 1)
         time = _duration(sum(item.seconds for item in items))
         table.append((header.tasks[task].procedure, purposes, "".join(numbers) + wiring, _levels(items), time))

@@ -1,5 +1,9 @@
 """What an operator has to connect, in words."""
 
+import shutil
+import textwrap
+from typing import TextIO
+
 from instruments.fixture import NONE, Connection, Rewiring
 from instruments.spec import BenchSpec
 from instruments.wiring import Attenuator, NetworkPart
@@ -43,6 +47,14 @@ def instructions(spec: BenchSpec, rewiring: Rewiring) -> list[str]:
             label = LABELS.get(item.topic, item.topic.removeprefix("mode ").capitalize())
             lines.append(f"{'->' if changed else '  '} {label + ':':<11} {_how(spec, item)}{was}")
     return lines
+
+
+def fitted(lines: list[str], stream: TextIO) -> list[str]:
+    """Instructions broken for a terminal, with their arrows and labels standing clear."""
+    if not stream.isatty():
+        return lines
+    width = max(shutil.get_terminal_size().columns, 30)
+    return [piece for line in lines for piece in textwrap.wrap(line, width, subsequent_indent=" " * 15)]
 
 
 def summary(connections: list[Connection]) -> str:

@@ -37,6 +37,7 @@ def test_the_procedure_runs_with_its_options_and_is_judged(labbench, monkeypatch
     monkeypatch.setenv("LABBENCH_BENCH", str(bench_with(EXAMPLE)))
     chip = write_toml("chip.toml", {"amplifier": {"gain": 100, "input_offset": "2 mV", "noise_density": 1e-7}})
     limits = write_toml("limits.toml", {"name": "mine", "limit": [{"metric": "rest.level", "max": "150 mV"}]})
+    assert labbench("run", "rest", "--duration", "1s", "--sim", "ccia").code == 0  # whose own limits omit it
     outcome = labbench("run", "rest", "--duration", "1s", "--sim", chip, "--limits", limits, "--json")
     assert outcome.code == 1
     assert outcome.result("rest.level")["value"] == pytest.approx(0.2, abs=0.001)

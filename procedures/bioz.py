@@ -35,7 +35,7 @@ LOWEST = Metric("bioz.lowest", "ohm", "the smallest resistor read within --toler
 HIGHEST = Metric("bioz.highest", "ohm", "the largest resistor read within --tolerance", AT)
 SENSITIVITY = Metric("bioz.sensitivity", "ohm/rtHz", "output noise on a resistor over the gain", ("modulation",))
 EXCITATION = Metric("bioz.excitation", "Arms", "the current through the load, at the board's lowest frequency")
-PATIENT = Metric("bioz.patient_current", "Arms", "that current through the network of IEC 60601-1", AT)
+PATIENT = Metric("bioz.patient_current", "Arms", "excitation current through the network of IEC 60601-1", AT)
 DIRECT = Metric("bioz.direct_current", "A", "the DC through the load")
 
 LARGEST_DEFAULT_LOAD = 1e3

@@ -24,7 +24,7 @@ from procedures.session import Session, check_level
 
 AT = ("height", "width")
 DISPLACEMENT = Metric("impulse.displacement", "V", "size of the baseline's shift, just after the pulse", AT)
-SLOPE = Metric("impulse.slope", "V/s", "size of the baseline's slope there", AT)
+SLOPE = Metric("impulse.slope", "V/s", "size of the baseline's slope, just after the pulse", AT)
 OVERSHOOT = Metric("impulse.overshoot", "%", "the leading edge's peak over height x gain, less one", AT)
 
 DRAIN = 0.15  # seconds

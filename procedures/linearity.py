@@ -22,7 +22,7 @@ from procedures.session import Session, check_level
 from procedures.source_purity import source_ratio
 
 INL = Metric("linearity.inl", "%", "largest error from the best line, over the span of a slow sine", ("amplitude",))
-DC = Metric("linearity.dc", "%", "the same from a staircase, where the chip passes DC", ("amplitude",))
+DC = Metric("linearity.dc", "%", "largest error from the best line, over a staircase of DC levels", ("amplitude",))
 ENOB = Metric("linearity.enob", "bit", "effective bits of an on-chip converter's span", ("amplitude", "rate"))
 
 

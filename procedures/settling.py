@@ -165,6 +165,8 @@ class StepSettling(Procedure[Parameters]):
                 except Unmeasurable as reason:
                     yield metric.invalid(reason, at)
                     if metric is TIME:  # without a step that worked, a quiet power-up proves nothing
+                        if records.of("startup"):
+                            yield STARTUP.invalid(reason)
                         return
                     continue
                 yield transient.time.result(metric, at)

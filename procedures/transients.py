@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from procedures.analysis.edges import NO_STEP, Edge, find_edge, next_edge
+from procedures.analysis.edges import NO_STEP, Edge, find_edge, first_edge, next_edge
 from procedures.analysis.integrity import FEW_CODES, check_finite
 from procedures.analysis.response import Response
 from procedures.analysis.step_response import LATEST, Settling, final_value, measure_settling
@@ -146,7 +146,7 @@ def _located(record: Record, channel: str) -> tuple[Real, Edge]:
     if not np.isfinite(samples).all() or samples.min() == samples.max():
         record.samples(channel)  # raises, with the likely cause
     try:
-        return samples, find_edge(samples, round(0.8 * record.step.events[0].time * record.info.rate))
+        return samples, first_edge(samples, round(0.8 * record.step.events[0].time * record.info.rate))
     except Unmeasurable as reason:
         if record.step.powered or str(reason) != NO_STEP:
             raise

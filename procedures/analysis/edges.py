@@ -1,5 +1,6 @@
 """Where a step begins in a record. No trigger can say: the generator and the converter share no clock."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -61,6 +62,16 @@ def find_edge(samples: Real, quiet: int | None = None) -> Edge:
         lag = (second - first) / (ratio - 1)
         start, sigma = max(first - lag, 0.0), math.hypot(0.4, 0.3 * lag, noise / lowest * (third - first) / 2)
     return Edge(quiet - 1 + start, sigma, max(round(risen - start), 1), before, noise, height)
+
+
+def first_edge(samples: Real, quiet: int) -> Edge:
+    """Where the output first moves, even if it jumps much further later on."""
+    edge = find_edge(samples, quiet)
+    if (ahead := edge.index - 3 * edge.rise) > quiet:
+        with contextlib.suppress(Unmeasurable):
+            if abs((earlier := first_edge(samples[:ahead], quiet)).height) > 30 * edge.noise:
+                return earlier
+    return edge
 
 
 def next_edge(samples: Real, edge: Edge) -> int | None:

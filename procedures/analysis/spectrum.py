@@ -15,6 +15,7 @@ FEWEST_CYCLES = 3.0
 SHORTEST_SEGMENT = 4.0  # seconds, where the record allows: mains lines then take little of the band
 BLOCK = 2**20  # samples in one transform or batch of them, which bounds the memory
 LINE_WIDTH = 3  # bins on each side
+BASELINE_DEGREE = 12
 NEIGHBOUR_CORRELATION = 35 / 18  # how much a Hann window inflates the variance of a sum over bins
 
 
@@ -183,12 +184,20 @@ def window_ranges(samples: Real, rate: float, low: float, high: float, seconds: 
 
 
 def _band_passed(samples: Real, rate: float, low: float, high: float) -> Real:
-    line = np.linspace(-1, 1, len(samples))
-    level = samples - samples.mean() - line * (line @ samples) / (line @ line)
-    # Mirrored, so that the filter sees no jump at either end.
+    # Mirrored, so that the filter sees no jump at either end; a baseline that still slopes there would be a kink.
+    level = samples - _baseline(samples, degree=min(max(int(len(samples) / rate * low / 2), 1), BASELINE_DEGREE))
     size = 1 << math.ceil(math.log2(len(level) + min(len(level), 8 * rate / low)))
     before = (size - len(level)) // 2
     spectrum = np.fft.rfft(np.pad(level, (before, size - len(level) - before), mode="reflect"))
     frequencies = np.fft.rfftfreq(size, 1 / rate)
     spectrum[(frequencies < low) | (frequencies > high)] = 0
     return np.fft.irfft(spectrum, size)[before : before + len(level)]
+
+
+def _baseline(samples: Real, degree: int) -> Real:
+    """A polynomial through the means of short blocks."""
+    width = len(samples) // 4000 + 1
+    means = samples[: len(samples) // width * width].reshape(-1, width).mean(axis=1)
+    fit = np.polynomial.Legendre.fit((np.arange(len(means)) + 0.5) * width - 0.5, means, degree)
+    knots = np.linspace(0, len(samples) - 1, 4000)
+    return np.asarray(np.interp(np.arange(len(samples)), knots, fit(knots)))

@@ -85,3 +85,10 @@ def test_glitches_are_counted():
     assert glitches(samples) == (0, 0.0)
     samples[[0, -1]] = 1000
     assert glitches(samples) == (2, approx(2e6 / (2e6 + 5120 * 256), rel=0.05))
+
+
+def test_a_slow_decay_under_the_band_does_not_widen_the_first_window():
+    samples = noise(60)
+    decay = 1e6 * np.exp(-np.arange(len(samples)) / RATE / 18)
+    plain, decaying = (window_ranges(each, RATE, 0.5, 100, 10) for each in (samples, samples + decay))
+    assert decaying == approx(plain, rel=0.01)

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 from scipy import signal
 
-from procedures.analysis.edges import find_edge, next_edge
+from procedures.analysis.edges import find_edge, first_edge, next_edge
 from procedures.analysis.step_response import measure_settling
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
 
@@ -72,3 +72,10 @@ def test_a_fast_step_in_noise_as_wide_as_the_band_gives_an_upper_bound():
     samples = stepped(([5e3], [1, 5e3]), 0.1, noise=0.006)
     found = measure_settling(samples, RATE, find_edge(samples), Uncertain(0.01))
     assert found.is_ceiling and math.log(100) / 5e3 < found.time.value < 0.01
+
+
+def test_the_first_edge_is_found_ahead_of_a_far_larger_jump():
+    samples = response(SYSTEMS["high-pass"], (np.arange(COUNT) - 500.5) / RATE)
+    samples += np.random.default_rng(0).normal(0, 1e-4, COUNT)
+    samples[3000:3020] = 12.0
+    assert first_edge(samples, 400).start == approx(500.5, abs=0.5)

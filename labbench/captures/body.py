@@ -31,7 +31,8 @@ class Body:
 
 def read_body(data: bytes, offset: int, encoding: str, layout: Layout, places: Sequence[int]) -> Body:
     """`data` has line feeds, with or without carriage returns. The table starts at `offset`."""
-    body, blocks, rows = Body(first_line=layout.start + 1), [], 0
+    body, rows = Body(first_line=layout.start + 1), 0
+    columns = np.empty((len(places), data.count(b"\n", offset) + 1))  # filled in place: fresh memory is slow to touch
     plain = not layout.dialect.grouping and all(layout.kinds[place] == "number" for place in places)
     careful = _CarefulReader(layout, places, body)
     for block in _blocks(data, offset):
@@ -42,9 +43,9 @@ def read_body(data: bytes, offset: int, encoding: str, layout: Layout, places: S
             values = _by_numpy(pointed, layout, places) if values is None else values
         if values is None:
             values = careful.read(block.decode(encoding, "replace").split("\n")[:-1], rows)
-        blocks.append(values)
+        columns[:, rows : rows + len(values)] = values.T
         rows += len(values)
-    body.columns = [np.concatenate([block[:, index] for block in blocks]) for index in range(len(places))]
+    body.columns = list(columns[:, :rows])
     return body
 
 

@@ -241,10 +241,13 @@ def _check_loads_differ(readings: Iterable[_Reading], reference: float) -> None:
 
 
 def _left_open(readings: dict[Network, _Reading], reference: Network, tolerance: float) -> list[Network]:
-    """Small loads may read high from an offset, but one between two that read right cannot."""
-    largest = max((reading.known for reading in readings.values() if reading.is_within(tolerance)), default=0.0)
-    between = (load for load, reading in readings.items() if reference.resistance < reading.known < largest)
-    return [load for load in between if readings[load].error.value > 0.5]
+    """Small loads may read high from an offset, but not above the reference. Nor may one under a load read right."""
+    right = [reference.resistance, *(reading.known for reading in readings.values() if reading.is_within(tolerance))]
+    return [
+        load
+        for load, reading in readings.items()
+        if reading.known < max(right) and reading.magnitude.value > 1.5 * max(reading.known, reference.resistance)
+    ]
 
 
 def _impedance(channel: ImpedanceChannel, resistance: float, capacitance: float) -> complex:

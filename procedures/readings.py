@@ -215,13 +215,16 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
     doubt = 4 * probe.clock_sigma + info.clock / 100 + 1e-6  # a poor oscillator also drifts
     slip = doubt * max(tones) * record.duration  # cycles
     found = fit(doubt if slip > 0.3 else 0.0)
-    strong = bool((found.amplitudes > 8 * found.sigmas)[: len(tones)].any())
-    if strong and 0.03 < slip <= 0.3:
+
+    def above(sigmas: float) -> bool:
+        return bool((found.amplitudes > sigmas * found.sigmas)[: len(tones)].any())
+
+    if above(8) and 0.03 < slip <= 0.3:
         found = fit(doubt)
     size, third = found.amplitudes[[0, -1]]
     if watches_third and 2 * size > probe.output and third > max(CLIPS * size, 8 * found.sigmas[-1]):
         raise Unmeasurable("the output clips; lower the amplitude")
-    if strong and falters(found, info.rate, frequencies):
+    if above(RESOLVED) and falters(found, info.rate, frequencies):
         raise Unmeasurable(UNSTEADY)
     return found
 

@@ -10,7 +10,7 @@ from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean
 from procedures.common_path import Seen, Sightings
 from procedures.level import NO_TONE
 from procedures.networks import network_conditions, series_values, stray_capacitance, toleranced
-from procedures.readings import SIDESTEP, near_mains, small_signal, tones_for, transfer, transfers
+from procedures.readings import RESOLVED, SIDESTEP, near_mains, small_signal, tones_for, transfer, transfers
 from procedures.records import Records
 from procedures.results import Conditions, Metric, Result
 
@@ -77,9 +77,12 @@ def ratios(
             if not one.resolved:
                 yield RATIO.measured(-one.residue.ceiling().decibels(), at, "lower"), rs
                 continue
-            size = one.residue * fixture_factor(residues[rs, frequency], fitted, stray_capacitance(fixture))
+            factor = fixture_factor(residues[rs, frequency], fitted, stray_capacitance(fixture))
+            beyond_fixture = one.residue.value * (1 - math.sqrt(max(1 - factor.value**2, 0.0)))
+            size = one.residue * factor
             size = size.plus("fixture: match of the common networks", _unmatched(fixture, common, seen, frequency))
-            if size.without_noise().expanded > 0.4 * size.value:  # the fixture may make all of the residue
+            if size.without_noise().expanded > 0.4 * size.value or beyond_fixture < RESOLVED * one.residue.noise:
+                # The fixture and the noise may make all of the residue.
                 yield RATIO.measured(-Uncertain(size.value + size.expanded).decibels(), at, "lower"), rs
                 continue
             doubts = {"model: single-ended drive": leak / 3}  # half of the differential drive is common mode

@@ -91,7 +91,14 @@ def fixture_factor(residue: Residue, fitted: Input | None, stray: Uncertain) -> 
 
     found = propagate(factor, residue.resistance, residue.capacitance, model.capacitance, stray)
     if fitted:
-        return found
+        # Where the stray makes nearly all of the residue, what is left is a root of a difference, and far from linear.
+        values = (residue.resistance.value, residue.capacitance.value, model.capacitance.value)
+        below, above = (factor(*values, stray.value + side * stray.expanded) for side in (-1, 1))
+        curve = abs(below + above - 2 * found.value) / 4
+        agreement = math.hypot(AGREEMENT, residue.size.noise / residue.size.value)
+        square, doubt = found.value**2, 4 * agreement * abs(1 - found.value**2)
+        split = max(math.sqrt(square + doubt) - found.value, found.value - math.sqrt(max(square - doubt, 0.0))) / 2
+        return found.plus("model: share of the divider @rest", math.hypot(curve, split))
     # The divider's capacitance may make all of the residue or none of it.
     half = (found.value - 1) / 2
     return Uncertain(1 + half, found.parts).plus("fixture: stray capacitance @share", rectangular(half))

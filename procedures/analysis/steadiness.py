@@ -8,6 +8,7 @@ from procedures.analysis.tones import Real, ToneFit
 
 PARTS = 16
 STANDS_OUT = 25.0  # in power
+SURE = 5.5  # standard uncertainties, for the largest of a hundred looks
 
 
 def falters(fit: ToneFit, rate: float, frequencies: Sequence[float]) -> bool:
@@ -33,8 +34,14 @@ def _fades(fit: ToneFit, rate: float, frequencies: Sequence[float]) -> bool:
         return False
     angles = 2 * np.pi * step * (np.arange(count) - (count - 1) / 2) + np.angle(fit.phasors[index])
     along, across = (2 * _in_parts(fit.residual * carrier(angles), PARTS) for carrier in (np.cos, np.sin))
-    worst = np.abs(along - np.median(along))[1:].max()
-    return bool(worst > max(7 * np.std(across), 0.25 * fit.amplitudes[index]))
+    # Every run of parts is set against the rest, without the first part and its transient.
+    sums = np.concatenate(([0.0], np.cumsum(along[1:] - along[1:].mean())))
+    starts, ends = np.triu_indices(PARTS, 1)
+    proper = ends - starts < PARTS - 1
+    inside, totals = (ends - starts)[proper], (sums[ends] - sums[starts])[proper]
+    weight = 1 / inside + 1 / (PARTS - 1 - inside)
+    noise = max(np.std(across), fit.sigmas[index] * np.sqrt(PARTS)) * np.sqrt(weight)
+    return bool((np.abs(totals * weight) > np.maximum(SURE * noise, 0.25 * fit.amplitudes[index])).any())
 
 
 def _in_parts(samples: Real, parts: int) -> Real:

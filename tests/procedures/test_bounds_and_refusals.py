@@ -31,10 +31,10 @@ def plain(**amplifier):
     return {"amplifier": {"gain": 100, "highpass": 2.0, "lowpass": 400} | amplifier}
 
 
-def faulty(name, *faults):
+def faulty(name, *faults, **parameters):
     procedure = catalog.find(name)
     station = with_faults(simulated_station(chip_spec(CHIP.tables(impedance=CHIP.impedance_block())), 1), faults)
-    request = Request(procedure, parse_parameters(procedure, QUICK[name]))
+    request = Request(procedure, parse_parameters(procedure, QUICK[name] | parameters))
     return run_on(station, name, [request], RunOptions(limits="none", out=Path("results")))
 
 
@@ -163,6 +163,12 @@ def test_a_load_during_which_the_channel_drops_out_is_invalid():
     run = faulty("eti", f"dead,at={record.info.time + 0.1:.2f}s,for=0.1s")
     assert "jumps" in result(run, "eti.magnitude", load=10e3).invalid
     assert result(run, "eti.magnitude", load=200e3).value == approx(200e3, rel=0.02)
+
+
+def test_an_open_relay_is_not_read_as_a_load_under_the_reference():
+    *_, first, _, recheck = (record.info.time for record in faulty("eti", loads="10k").records.values())
+    run = faulty("eti", f"open-relay,on=load,at={first - 0.2:.2f}s,for={recheck - first:.2f}s", loads="10k")
+    assert "relay open" in result(run, "eti.magnitude", load=10e3).invalid
 
 
 def test_hum_in_a_file_is_not_taken_for_the_tone(labbench):

@@ -119,6 +119,11 @@ def test_an_ideal_chip_gives_bounds():
     assert result(zin, "zin.resistance").value > 100e9
 
 
+def test_a_residue_that_the_strays_make_is_a_bound():
+    run = measure({"amplifier": {"gain": 100}}, "cmrr", seed=1, rs="51k,800k", duration=4)
+    assert {found.bound for found in run.results} == {"lower"}
+
+
 def test_an_input_far_above_the_only_resistor_is_a_lower_bound():
     found = result(broken("zin", Amplifier(input_capacitance=1e-12).tables(), rs="10k", frequencies=1), "zin.magnitude")
     assert found.bound == "lower" and 1e6 < found.value < CHIP.input_resistance
@@ -196,7 +201,7 @@ def test_screening_measures_what_the_limits_name_and_little_more():
 
 def test_a_long_record_near_the_corner_is_not_biased_by_its_first_second():
     chip = Amplifier(highpass=1.0, hd3=-80, noise_density=300e-9)
-    run = measure(chip.tables(), "gain", seed=1, frequencies=1, amplitude=1e-3, target="0.1%")
+    run = measure(chip.tables(), "gain", seed=1, frequencies=1, amplitude=1e-3, target="0.08%")
     assert max(record.duration for record in run.records.values() if record.step.purpose == "gain") > 12
     assert_holds(result(run, "gain.relative"), abs(chip.response(1) / chip.response(10)))
 

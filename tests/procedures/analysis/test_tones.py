@@ -50,6 +50,15 @@ def test_a_tone_near_the_corner_needs_no_wait(highpass):
     assert fit_tones(samples, RATE, [0.64], degree=1).amplitudes[0] != approx(expected, rel=5e-3)
 
 
+def test_one_pole_is_not_taken_for_two():
+    t, errors = times(1.33), []
+    for seed in range(40):
+        samples = np.sin(2 * np.pi * t + 0.16 * seed) + 0.1 * np.exp(-1.6 * t) + noise(t, 3e-4, seed)
+        fit = fit_tones(samples, RATE, [1.0], degree=1, transient=True)
+        errors.append((fit.amplitudes[0] - 1) / fit.sigmas[0])
+    assert np.sqrt(np.mean(np.square(errors))) < 1.2
+
+
 def test_wandering_hum_a_hundred_times_the_tone_stays_out_of_it():
     t = times(10)
     hum = 100 * np.cos(2 * np.pi * 50.02 * t + 0.3 * np.sin(0.4 * t))
@@ -81,7 +90,10 @@ def test_too_few_samples_are_refused():
         fit_tones(np.ones(10), RATE, [10.0])
 
 
-@pytest.mark.parametrize(("sigma", "off"), [(0.01, (9.6, 10)), (2, (7, 10)), (2, (4, 5.5)), (0.01, None), (2, None)])
+@pytest.mark.parametrize(
+    ("sigma", "off"),
+    [(0.01, (9.6, 10)), (2, (7, 10)), (2, (4, 5.5)), (6, (5, 10)), (0.01, None), (2, None), (6, None)],
+)
 def test_a_tone_that_was_away_is_noticed_even_under_the_noise(sigma, off):
     t = times(10)
     present = ~((off[0] < t) & (t < off[1])) if off else 1

@@ -9,12 +9,13 @@ from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.boards import make_board
-from instruments.clock import Clock, ServedClock, WallClock
+from instruments.clock import Clock, WallClock
 from instruments.drivers import detect, find_entry, make_driver
 from instruments.errors import BenchError
 from instruments.fixture import Fixture, Operator
 from instruments.links import Link, RecordedLink, SerialLink, Speed, VisaLink, real_time
 from instruments.roles import GeneratorRange, Instrument
+from instruments.served_clock import ServedClock
 from instruments.spec import BenchSpec
 
 LinkFactory = Callable[[str], Link]  # by role; the board's is "board"

@@ -13,6 +13,7 @@ import numpy as np
 from procedures.analysis.tones import Real
 
 LIST = "checksums"
+PIECE = 1 << 20  # bytes in one write; larger ones wait for Linux to find huge pages, and took four times as long
 HEAP_WITHIN = 1 << 16  # bytes from the start of a file
 
 
@@ -48,7 +49,10 @@ class Writer:
     def write_rows(self, name: str, shape: tuple[int, int], rows: Iterable[Real]) -> None:
         dataset, self.sums[name] = self._file.create_dataset(name, shape, "<f8"), Sums()
         for index, row in enumerate(rows):
-            dataset[index] = samples = np.ascontiguousarray(row, "<f8")
+            samples = np.ascontiguousarray(row, "<f8")
+            for start in range(0, len(samples), PIECE // 8):
+                piece = slice(start, start + PIECE // 8)
+                dataset[index, piece] = samples[piece]
             self.sums[name].data.append(zlib.crc32(samples.data))
 
     def set_attributes(self, name: str, values: Mapping[str, str | float]) -> None:

@@ -21,6 +21,7 @@ from msgspec.structs import replace
 
 from instruments.errors import BenchError, UsageError
 from labbench.runs import Exchange, Header, Outcome, Progress, Run
+from labbench.store.checked import PIECE
 from procedures.analysis.tones import Real
 from procedures.records import Record, RecordInfo
 from procedures.results import Conditions, Curve
@@ -30,7 +31,6 @@ MAGIC = b"labbench journal 1\n"
 PREFIX = struct.Struct("<IQI")
 SYNC_INTERVAL = 1.0  # seconds of work that a power cut may cost; a kill costs none
 KEPT_IN_MEMORY = 16 << 20  # bytes of samples in a run; later records are read back from the file
-PIECE = 1 << 22
 
 
 class _StoredCurve(msgspec.Struct):
@@ -142,7 +142,7 @@ class Journal:
         self._file.seek(self._end)
         for left in (head, data):
             while left:
-                left = left[self._file.write(left) :]
+                left = left[self._file.write(left[:PIECE]) :]
         self._end += len(head) + len(data)
         self._transcribed += len(entry.transcript)
         if time.monotonic() - self._synced > SYNC_INTERVAL:

@@ -67,7 +67,9 @@ def test_after_a_signal_the_served_outputs_are_off(labbench, monkeypatch, names)
 @posix
 def test_a_hangup_with_the_pipe_closed_still_exits_with_its_signal():
     with served() as server:
+        before = signal.signal(signal.SIGHUP, signal.default_int_handler)  # under nohup the child would ignore it
         process = subprocess.Popen(**process_arguments(*ENDLESS), stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        signal.signal(signal.SIGHUP, before)
         with process:
             process.stdout.close()
             wait_until(lambda: outputs(server) == ON)

@@ -61,9 +61,9 @@ def measure(rows: int = 10_000_000, analysis: str = "noise") -> dict[str, float]
     """`ratio` is to loadtxt, and `growth` to a tenth of the rows."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "capture.csv"
-        write_capture(path, rows // 10, analysis)
+        write_capture(path, rows // 10 + 1, analysis)  # a round number would flatter the transforms
         tenth = cpu_seconds(lambda: analyze(path, analysis))
-        write_capture(path, rows, analysis)
+        write_capture(path, rows + 1, analysis)
         whole = cpu_seconds(lambda: analyze(path, analysis))
         loadtxt = cpu_seconds(lambda: np.loadtxt(path, delimiter=",", skiprows=1))
     return {"analyze": whole, "loadtxt": loadtxt, "ratio": whole / loadtxt, "growth": whole / tenth}

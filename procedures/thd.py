@@ -13,6 +13,7 @@ from procedures import linear_range, transfer
 from procedures.analysis.harmonics import Distortion
 from procedures.analysis.hum import MAINS_TOLERANCE
 from procedures.analysis.integrity import glitches
+from procedures.analysis.long_tone import quick_length
 from procedures.analysis.tones import folded, periodogram
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 from procedures.distortion import (
@@ -48,6 +49,7 @@ TONE_METRICS = (TOTAL, HD2, HD3, HD5, SINAD, SFDR, FREQUENCY)
 SCATTER = 0.02  # of the THD, that noise may leave
 HUM_LIKE = 1e-5  # noise power over the tone's; a test tone is made to stand out by more
 NEGLIGIBLE_HUM = 0.02  # of the harmonics' power: 0.1 dB
+LONGEST_TRANSFORM = 2**20  # samples; the plot of a longer record is the mean of pieces
 
 
 @dataclass(frozen=True)
@@ -257,13 +259,16 @@ def _linear_range(records: Records, parameters: Parameters, channel: str) -> Ite
 def _spectrum(record: Record, channel: str, frequency: float, amplitude: float, orders: list[int]) -> Iterator[Curve]:
     """The peak of each group of bins, so that a long record keeps its spurs in a short curve."""
     samples, rate = record.raw(channel), record.info.rate
-    levels = 10 * np.log10(periodogram(samples - samples.mean()) * 6 / len(samples) / amplitude**2 + 1e-30)
+    count = min(quick_length(len(samples)), LONGEST_TRANSFORM)
+    pieces = samples[: len(samples) // count * count].reshape(-1, count)
+    power = np.mean([periodogram(piece - piece.mean()) for piece in pieces], axis=0)
+    levels = 10 * np.log10(power * 6 / count / amplitude**2 + 1e-30)
     starts = np.arange(1, len(levels), math.ceil(len(levels) / 2000))
-    columns = {"frequency": starts * rate / len(samples), "level": np.maximum.reduceat(levels, starts)}
+    columns = {"frequency": starts * rate / count, "level": np.maximum.reduceat(levels, starts)}
     yield Curve("thd.spectrum", columns, {"frequency": "Hz", "level": "dB"})
     numbers = np.array([1, *orders], float)
     places = folded(numbers * frequency / rate)
-    tops = [levels[max(round(place * len(samples)) - 1, 0) : round(place * len(samples)) + 2].max() for place in places]
+    tops = [levels[max(round(place * count) - 1, 0) : round(place * count) + 2].max() for place in places]
     columns = {"frequency": places * rate, "level": np.array(tops), "order": numbers}
     yield Curve("thd.harmonics", columns, {"frequency": "Hz", "level": "dB", "order": ""})
 

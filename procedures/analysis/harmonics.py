@@ -9,7 +9,7 @@ import numpy as np
 
 from procedures.analysis import hum
 from procedures.analysis.integrity import check_finite
-from procedures.analysis.long_tone import LONG, is_long, project_tones
+from procedures.analysis.long_tone import LONG, is_long, project_tones, quick_length
 from procedures.analysis.tones import Real, fit_tones, folded, peak_position, periodogram
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
 
@@ -65,7 +65,7 @@ class _Fitted:
     sigmas: Real
     residual: Real
     rest: Real  # with the foreign lines still in it
-    power: Real  # its periodogram
+    power: Real  # the periodogram of its `quick_length`
     lines: tuple[float, ...] = ()  # cycles a sample
 
 
@@ -117,9 +117,12 @@ def measure_distortion(
 
 def _strongest_tone(samples: Real, low: float, high: float) -> float:
     """In cycles a sample. A drift's spectrum only falls, so a tone is the highest bin that tops its neighbours."""
-    count = len(samples)
+    count = quick_length(len(samples))
+    samples = samples[:count]
     line = np.linspace(-1, 1, count)
-    power = periodogram(samples - (samples.mean() + line * (line @ samples / (line @ line))))
+    line *= line @ samples / (line @ line)
+    line += samples.mean()
+    power = periodogram(np.subtract(samples, line, out=line))
     first, last = max(math.floor(low * count) - 1, 2), min(math.ceil(high * count) + 2, len(power) - 1)
     inner = power[first:last]
     tops = inner * ((inner > power[first - 1 : last - 1]) & (inner >= power[first + 1 : last + 1]))
@@ -147,16 +150,20 @@ def _least_squares(samples: Real, tone: float, orders: Real, degree: int) -> _Fi
     fit = fit_tones(samples, 1.0, list(tone * orders), clock_tolerance=tolerance, degree=degree, bounded=False)
     frequency = Uncertain(tone * fit.clock, {"noise: record": tone * fit.clock_sigma})
     rest = fit.residual + fit.foreign
-    return _Fitted(frequency, fit.amplitudes, fit.sigmas, fit.residual, rest, periodogram(rest), fit.lines)
+    return _Fitted(frequency, fit.amplitudes, fit.sigmas, fit.residual, rest, _power(rest), fit.lines)
 
 
 def _projected(samples: Real, tone: float, orders: Real, degree: int) -> _Fitted:
     count = len(samples)
     amplitudes, rest = project_tones(samples, tone * orders, degree)
-    power = periodogram(rest)
-    sigmas = np.sqrt([3 * _floor(power, round(place), 60) / count for place in folded(tone * orders) * count])
+    power, places = _power(rest), folded(tone * orders) * quick_length(count)
+    sigmas = np.sqrt([3 * _floor(power, round(place), 60) / count for place in places])
     frequency = Uncertain(tone, {"noise: record": float(sigmas[0] / amplitudes[0]) / count})
     return _Fitted(frequency, amplitudes, sigmas, rest, rest, power)
+
+
+def _power(samples: Real) -> Real:
+    return periodogram(samples[: quick_length(len(samples))])
 
 
 def _floor(power: Real, index: int, reach: int) -> float:
@@ -199,7 +206,7 @@ def _without_hum(fit: _Fitted, samples: Real, orders: Real, degree: int, mains: 
     sigmas, rest = clean.sigmas.copy(), clean.rest + found.waveform
     sigmas[index] *= found.crowding
     lines = (*clean.lines, found.frequency)
-    return dataclasses.replace(clean, sigmas=sigmas, rest=rest, power=periodogram(rest), lines=lines)
+    return dataclasses.replace(clean, sigmas=sigmas, rest=rest, power=_power(rest), lines=lines)
 
 
 def _on_mains(fit: _Fitted, orders: Real, mains: list[float]) -> frozenset[int]:
@@ -218,7 +225,7 @@ def _at_half_the_rate(fit: _Fitted, harmonics: int) -> tuple[dict[int, Uncertain
         if (0.5 - folded(np.array(order * fit.frequency.value))) * count <= 0.5:
             seen = math.sqrt(2) * abs(float(fit.rest[::2].sum() - fit.rest[1::2].sum())) / count
             ratio = max(seen / float(fit.amplitudes[0]), 1e-20)
-            noise = math.sqrt(2 * _floor(fit.power, count // 2, 40) / count) / float(fit.amplitudes[0])
+            noise = math.sqrt(2 * _floor(fit.power, len(fit.power) - 1, 40) / count) / float(fit.amplitudes[0])
             parts = {f"noise: record @harmonic {order}": noise, "model: harmonic at half the rate": ratio / 2}
             return {order: Uncertain(ratio, parts)}, ratio**2
     return {}, 0.0
@@ -232,14 +239,14 @@ def _as_ratios(fit: _Fitted, rate: float, orders: Real, degree: int) -> Distorti
     }
     other = float(fit.rest @ fit.rest) / max(count - 2 * len(orders) - degree - 2, 1)
     # The variance of a power estimate, whatever its spectrum; a line in it only makes this err on the wide side.
-    quiet = periodogram(fit.residual) if fit.lines else fit.power
+    quiet = _power(fit.residual) if fit.lines else fit.power
     squares = fit.residual**2  # glitches show here, even at the ends, where the window hides them
     other_sigma = max(math.sqrt(float(quiet @ quiet) / 2) / len(quiet), float(squares.std()) / math.sqrt(count))
 
     first = degree // 2 + 2
     index = first + int(np.argmax(fit.power[first:]))
     floor = _floor(fit.power, index, min(max(index, 8), 40))
-    spur = max(math.sqrt(4 * fit.power[index - 2 : index + 3].sum() / count) / amplitude, 1e-20)
+    spur = max(math.sqrt(4 * fit.power[index - 2 : index + 3].sum() / quick_length(count)) / amplitude, 1e-20)
     return Distortion(
         frequency=fit.frequency * rate,
         amplitude=Uncertain(amplitude, {"noise: record @fundamental": float(fit.sigmas[0])}),

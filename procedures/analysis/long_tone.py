@@ -19,6 +19,14 @@ def is_long(count: int, cycles_per_sample: Real) -> bool:
     return count >= LONG and float(np.diff(places).min()) * count >= APART
 
 
+def quick_length(count: int) -> int:
+    """How much of a record to transform. A long one loses 4 % at most, since a large prime factor costs five times."""
+    if count < LONG:
+        return count
+    odd = (3**threes * 5**fives for threes in range(8) for fives in range(8))
+    return max(factor << (count // factor).bit_length() - 1 for factor in odd if 2 * factor <= count)
+
+
 def project_tones(samples: Real, cycles_per_sample: Real, degree: int) -> tuple[Real, Real]:
     """Each tone's peak amplitude, and the record without them and without its baseline. The strongest goes first."""
     count, width = len(samples), math.isqrt(len(samples))

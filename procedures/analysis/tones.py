@@ -109,13 +109,22 @@ def folded(cycles_per_sample: Real) -> Real:
 
 
 def hann(count: int) -> Real:
-    return np.asarray(0.5 - 0.5 * _rotations(np.array([1 / count]), count, 0.0)[0].real)
+    """By the cosine of a sum, from a coarse and a fine angle: far fewer cosines, and no second array."""
+    width = math.isqrt(count) + 1
+    coarse, fine = (2 * np.pi / count * np.arange(width) * step for step in (width, 1))
+    rows = np.stack((np.ones(width), np.cos(coarse), np.sin(coarse)), axis=1)
+    return np.asarray(rows @ (0.5 * np.stack((np.ones(width), -np.cos(fine), np.sin(fine))))).reshape(-1)[:count]
 
 
 def periodogram(samples: Real) -> Real:
     """Hann-windowed, and scaled so that white noise reads as its variance."""
-    spectrum = np.fft.rfft(samples * hann(len(samples)))
-    return (spectrum.real**2 + spectrum.imag**2) / (0.375 * len(samples))
+    windowed = hann(len(samples))
+    windowed *= samples  # in place throughout: for a long record, fresh memory costs as much as the transform
+    parts = np.fft.rfft(windowed).view(float)
+    parts *= parts
+    power: Real = np.add(parts[::2], parts[1::2], out=windowed[: len(parts) // 2])
+    power /= 0.375 * len(samples)
+    return power
 
 
 def peak_position(power: Real, index: int) -> float:

@@ -58,7 +58,7 @@ def test_hum_right_on_a_harmonic_is_flagged():
     assert found.on_mains == {5} and found.mains_share > 0.5
 
 
-@pytest.mark.parametrize("count", [4096, 2**17 + 77])
+@pytest.mark.parametrize("count", [4096, 2**17 + 77, 2**17 + 3001])
 def test_short_and_long_records_give_sinad_and_sfdr(count):
     samples, t = distorted(13.1, USUAL, count, noise=2e-4)
     found = measure_distortion(samples + hum(50.0)(t) + 0.3 * t / t[-1], RATE)

@@ -27,7 +27,7 @@ BAND = ("low", "high")
 CURRENT = Metric("power.current", "A", "supply current with the inputs shorted, over --amplifiers")
 TOTAL = Metric("power.total", "W", "supply current over --amplifiers, times the supply voltage")
 NEF = Metric("power.nef", "", "noise efficiency factor, from the noise in the band", BAND)
-PEF = Metric("power.pef", "V", "power efficiency factor: NEF squared times the supply voltage", BAND)
+PEF = Metric("power.pef", "", "power efficiency factor: NEF squared times the supply in volts", BAND)
 WALDEN = Metric("power.walden", "J", "power over 2^ENOB times the sample rate, for an on-chip converter")
 
 READINGS = 16

@@ -117,7 +117,7 @@ def format_measured(value: float, uncertainty: float, unit: str, plus_minus: str
     scale, prefix = (0.01, "") if unit == "%" else _prefix(max(abs(value), uncertainty), unit)
     if not uncertainty:
         return format_quantity(value, unit)
-    decimals = min(max(1 - math.floor(math.log10(uncertainty / scale)), 0), 10)
+    decimals = min(max(1 - math.floor(math.log10(uncertainty / scale)), 0), 15)
     return f"{value / scale:z.{decimals}f} {plus_minus} {uncertainty / scale:.{decimals}f} {prefix}{unit}".strip()
 
 

@@ -258,21 +258,29 @@ def _reading(records: Records, impedance: ImpedanceChannel, load: Network, chann
     """In phase and in quadrature, in volts."""
     taken = _latest(records, load)
     if not _dropouts(records, channel).isdisjoint(taken):
-        raise Unmeasurable("the output jumps or drops to zero during this load; is the channel or a contact failing?")
+        raise Unmeasurable(
+            "the output jumps, sticks or drops to zero during this load; is the channel or a contact failing?"
+        )
     levels = [_level(record, impedance, channel) for record in taken]
     return levels[0], levels[1] if impedance.readout == "iq" else Uncertain(0.0)
 
 
 def _dropouts(records: Records, channel: str) -> set[Record]:
-    """Readings of i or q that are not steady. One of exact zeros may be true, but not beside another such."""
+    """Readings of i or q that are not steady, or stuck. One of exact zeros may be true, but not beside another such."""
     taken = [record for record in records.of("load") if record.step.output != "signal" and not record.railed(channel)]
     spreads = {record: float(record.raw(channel).std()) for record in taken}
     code = max((record.info.converter.step for record in taken if record.info.converter), default=0.0)
     usual = float(np.median([*spreads.values()] or [0.0])) + code
     jumpy = {r for r in taken if spreads[r] > 10 * usual + 0.01 * abs(r.raw(channel).mean())}
     zeros = {record for record in taken if not record.raw(channel).any()}
-    pairs = (set(pair) for pair in itertools.pairwise(taken))
-    return jumpy.union(*(pair for pair in pairs if pair <= jumpy | zeros))
+
+    def stuck(first: Record, second: Record) -> bool:
+        """An amplifier's rail may lie within the converter's range; it shows as an i and a q that are the same."""
+        one, other = (float(record.raw(channel).mean()) for record in (first, second))
+        return first.step.output != second.step.output and abs(one - other) < usual < abs(one) / 1000
+
+    pairs = itertools.pairwise(taken)
+    return jumpy.union(*(pair for pair in pairs if set(pair) <= jumpy | zeros or stuck(*pair)))
 
 
 def _level(record: Record, impedance: ImpedanceChannel, channel: str) -> Uncertain:

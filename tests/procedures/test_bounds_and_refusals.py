@@ -165,6 +165,13 @@ def test_a_load_during_which_the_channel_drops_out_is_invalid():
     assert result(run, "eti.magnitude", load=200e3).value == approx(200e3, rel=0.02)
 
 
+def test_a_rail_within_the_converters_range_is_not_read_as_a_load(labbench):
+    arguments = ("--loads", "100k,200k,51k||47n", "--limits", "none", "--fault", "railed,at=5.25s,for=2.4s")
+    done = labbench("run", "eti", "--sim", "dae", *arguments, "--json")
+    assert "sticks" in done.result("eti.magnitude", load=200e3)["invalid"]
+    assert done.result("eti.magnitude", load=100e3)["value"] == approx(100e3, rel=0.02)
+
+
 def test_an_open_relay_is_not_read_as_a_load_under_the_reference():
     *_, first, _, recheck = (record.info.time for record in faulty("eti", loads="10k").records.values())
     run = faulty("eti", f"open-relay,on=load,at={first - 0.2:.2f}s,for={recheck - first:.2f}s", loads="10k")

@@ -23,7 +23,7 @@ def quick_length(count: int) -> int:
     """How much of a record to transform. A long one loses 4 % at most, since a large prime factor costs five times."""
     if count < LONG:
         return count
-    odd = (3**threes * 5**fives for threes in range(8) for fives in range(8))
+    odd: list[int] = [3**threes * 5**fives for threes in range(8) for fives in range(8)]
     return max(factor << (count // factor).bit_length() - 1 for factor in odd if 2 * factor <= count)
 
 

@@ -1,6 +1,6 @@
 """Runs with random injected faults. Each must give right figures or a non-zero exit, and leave the outputs off.
 
-    python -m benchmarks.fault_campaign [--runs 500] [--seed 0] [--served 0.05]
+    python -m benchmarks.fault_campaign [--runs 500] [--seed 0] [--served 0.05] [--further]
 
 Right figures are those of the same part with no fault. Half the runs have no limits, so that a `fail` cannot hide a
 wrong figure, and a quarter have a bad part. A share goes through sockets and VISA.
@@ -18,7 +18,7 @@ from collections import Counter
 
 from msgspec.structs import replace
 
-from benchmarks.trials import disagreements, distances, draw_trial, report, undisturbed
+from benchmarks.trials import FURTHER, PROCEDURES, disagreements, distances, draw_trial, report, undisturbed
 from instruments.simulated.faults import KINDS, places_for
 from instruments.simulated.server import BenchServer
 from labbench.faults import parse_faults, with_faults
@@ -99,12 +99,12 @@ def check(trial, faults, served, counts):
             yield "A BAD PART PASSED"
 
 
-def campaign(runs, seed=0, served=0.05, only=None):
+def campaign(runs, seed=0, served=0.05, only=None, further=False):
     """Returns the figures, and the problems. `only` is a Trial to use every time."""
     counts, problems = Counter(), []
     for number in range(runs):
         draw = random.Random(f"{seed}/{number}")
-        trial = only or draw_trial(draw)
+        trial = only or draw_trial(draw, among=FURTHER if further else PROCEDURES)
         if (flaw := FLAWS.get((trial.chip, trial.procedures[0]))) and draw.random() < 0.7:
             trial = dataclasses.replace(trial, limits=trial.chip, flaw=flaw if draw.random() < 0.55 else None)
         simulator, duration = trial.station().simulator, undisturbed(trial)[2]
@@ -127,4 +127,5 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--served", type=float, default=0.05, help="the share of runs that go through sockets")
+    parser.add_argument("--further", action="store_true", help="the procedures beyond the core ones")
     sys.exit(report(*campaign(**vars(parser.parse_args()))))

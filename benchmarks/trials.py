@@ -20,6 +20,11 @@ PROCEDURES = {
     "dae": ("gain", "noise", "cmrr", "zin", "thd", "settling", "eti"),
     "ae400g": ("gain", "noise", "cmrr", "zin", "thd", "settling"),
 }
+FURTHER = {
+    "dae": ("common_mode", "crosstalk", "current_noise", "flatness", "lead_off", "linearity", "offset", "power"),
+    "ae400g": ("common_mode", "impulse", "linearity", "offset", "psrr"),
+    "rsoc": ("ambient", "bioz", "compensation", "transimpedance"),
+}
 # Uncertainties are 95 % ones, so a twentieth of honest differences may exceed 1. This is four sigma.
 DISAGREEMENT = 2.0
 
@@ -49,9 +54,9 @@ class Trial:
         return run
 
 
-def draw_trial(draw: random.Random, most=1) -> Trial:
-    chip = draw.choice(sorted(PROCEDURES))
-    names = PROCEDURES[chip]
+def draw_trial(draw: random.Random, most=1, among=PROCEDURES) -> Trial:
+    chip = draw.choice(sorted(among))
+    names = among[chip]
     first = draw.randrange(len(names))
     return Trial(chip, names[first : first + draw.randint(1, most)], draw.randint(1, 3))
 

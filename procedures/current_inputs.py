@@ -96,7 +96,7 @@ class Readings:
         """Whether the last doubling of the current clearly failed to double the output."""
         chords = self.chords()
         lower, upper = ([None, None, *(chords[current] for current in self.rungs())])[-2:]
-        if lower is None or abs(lower.value) < 30 * lower.noise:
+        if lower is None or abs(lower.value) <= 30 * lower.noise:
             return bool(self.rungs()) and upper is None
         return upper is None or upper.value / lower.value < 0.85
 

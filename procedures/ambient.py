@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
+from procedures.analysis.integrity import SILENT, roughness
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, weighted_sum
 from procedures.current_inputs import AMBIENT, CurrentParameters, CurrentProcedure, Probe, Readings, size
 from procedures.procedure import Unsupported, option
@@ -49,6 +50,10 @@ class Ambient(CurrentProcedure[Parameters]):
         largest = readings.range().quantity.value
         if max(map(size, readings.of("uncancelled"))) > largest:
             raise Unmeasurable(f"the current is beyond the range of {largest:.3g} A, where saturation would hide it")
+        zero, *taken = readings.of("ladder")[:1] + readings.of("uncancelled") + readings.of("cancelled")
+        usual = roughness(zero.raw(readings.channel))
+        if any(roughness(record.raw(readings.channel)) + zero.code / 4 < 0.3 * usual for record in taken):
+            raise Unmeasurable(SILENT)
         plain, cancelled = (_response(readings, purpose) for purpose in ("uncancelled", "cancelled"))
         at: Conditions = {"input": readings.kind}
         if cancelled.value > 3 * cancelled.sigma:

@@ -19,7 +19,7 @@ from instruments.spec import BioImpedanceChannel
 from instruments.wiring import SHORT, Network, Wiring
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
 from procedures.board_modes import check_modes
-from procedures.dc_reading import mean_level
+from procedures.dc_reading import mean_level, record_level
 from procedures.excitation import can_see, excitation, record_excitation
 from procedures.networks import toleranced
 from procedures.output_noise import OutputNoise, band_around, check_band, record_noise
@@ -142,7 +142,7 @@ class BioImpedance(Procedure[Parameters]):
             )
 
         for load, frequency, output in itertools.product(parameters.resistors, parameters.frequencies, "iq"):
-            session.record(step(frequency, load, output))
+            record_level(session, step(frequency, load, output))
         if session.wants(SENSITIVITY.name):
             frequency = min(parameters.frequencies, key=lambda other: abs(math.log(other / channel.frequency)))
             output = "i"
@@ -187,7 +187,10 @@ def _wiring(load: Network) -> Wiring:
 
 
 def _outputs(records: Records, channel: str, frequency: float, load: Network) -> tuple[Uncertain, Uncertain]:
-    i, q = (mean_level(record, channel) for record in records.of("resistor", frequency=frequency, load=str(load)))
+    i, q = (
+        mean_level(records.of("resistor", frequency=frequency, load=str(load), output=output)[-1], channel)
+        for output in "iq"
+    )
     return i, q
 
 
@@ -210,8 +213,11 @@ def _check_unchanged(records: Records, parameters: Parameters, channel: str) -> 
     """A channel that stopped on the way would look like one that has run out of range."""
     line = _line(records, parameters, channel, float(records.of("again")[0].step.tags["frequency"]))
     upper = (parameters.references or ())[-1].resistance
+    noisy = all(record.raw(channel).std() > record.code / 2 for record in records.of("again"))
+    if noisy and not all(record.raw(channel).any() for record in records.of("resistor")):
+        raise Unmeasurable("the output is all zeros for a while; check the contacts and the supply")
     for record in records.of("again"):
-        moved = mean_level(record, channel) - mean_level(records.of("resistor", **record.step.tags)[0], channel)
+        moved = mean_level(record, channel) - mean_level(records.of("resistor", **record.step.tags)[-1], channel)
         if abs(moved.value) > max(parameters.tolerance, 0.01) * upper * line.gain.value + 5 * moved.noise:
             raise Unmeasurable("a reference read differently at the end; check the contacts, and that the chip is warm")
 

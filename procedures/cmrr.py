@@ -11,15 +11,17 @@ import numpy as np
 from msgspec.structs import replace
 
 from instruments.bench import Bench
+from instruments.fixture import switches_live
 from instruments.waveforms import Sine
 from instruments.wiring import SHORT, Network, Wiring
 from procedures import common_path
 from procedures.common_path import Sightings
 from procedures.level import DIFFERENTIAL, Level, find_level
+from procedures.liveness import record_second_look
 from procedures.procedure import Procedure, option
 from procedures.readings import clear_of_mains
 from procedures.records import Records, Step
-from procedures.residues import RATIO, conditions, ratios, sightings
+from procedures.residues import RATIO, conditions, ratios, sightings, tags_of
 from procedures.results import Finding, Result
 from procedures.session import Session, check_level
 from procedures.sweep import Manner, Sweep, sweep_step
@@ -78,6 +80,7 @@ class Cmrr(Procedure[Parameters]):
         if frequencies:
             _prove_path(session, parameters, level, frequencies)
         confirm_drive(session, level)
+        _look_again_at_bounds(session, parameters)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         check_drive(records, channel)
@@ -170,6 +173,22 @@ def _prove_path(session: Session, parameters: Parameters, level: Level, frequenc
         _common_sweep(session, parameters, level, witness, frequencies)
     if undriven() and fixture.bypass and session.bench.digitizer:
         session.record(common_path.socket_step(float(session.records.of("common")[-1].step.tags["level"])))
+
+
+def _look_again_at_bounds(session: Session, parameters: Parameters) -> None:
+    """Not worth a rewiring by hand."""
+    for channel in session.channels:
+        for rs, seen in sightings(session.records, channel, parameters.frequencies).items():
+            *_, last = session.records
+            if rs in (parameters.rs or ()) and switches_live(
+                session.bench.spec, last.step.wiring, _wiring_of(session, rs)
+            ):
+                for frequency in (frequency for frequency, one in seen.items() if not one.resolved):
+                    record_second_look(session, "common", frequency, **tags_of(session.records, rs))
+
+
+def _wiring_of(session: Session, rs: Network) -> Wiring:
+    return session.records.of("common", series=str(rs))[-1].step.wiring
 
 
 def _common_mode(parameters: Parameters, rs: Network) -> Wiring:

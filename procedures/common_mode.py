@@ -11,13 +11,14 @@ from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
+from instruments.fixture import switches_live
 from instruments.waveforms import Sine
 from instruments.wiring import Wiring
 from procedures import transfer
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 from procedures.level import DIFFERENTIAL, best_probe, find_level
-from procedures.liveness import check_still_alive, record_sign_of_life
+from procedures.liveness import DROPPED_OUT, SECOND_LOOK, check_still_alive, record_sign_of_life
 from procedures.procedure import Procedure, option
 from procedures.records import Record, Records
 from procedures.results import Conditions, Finding, Metric
@@ -59,24 +60,35 @@ class CommonMode(Procedure[Parameters]):
         rungs = [session.largest_amplitude / RUNG**n for n in reversed(range(RUNGS))]
         rungs = [rung for rung in rungs if rung >= session.smallest_amplitude]
 
+        def record(purpose: str, amplitude: float) -> Record:
+            step = transfer.tone_step(purpose, COMMON, frequency, amplitude, None)
+            return session.record(replace(step, rate=max(20 * frequency, 500.0), settle=step.settle + 0.2, upsets=True))
+
         def fails(channel: str, amplitude: float) -> bool:
-            step = transfer.tone_step(PURPOSE, COMMON, frequency, amplitude, None)
-            step = replace(step, rate=max(20 * frequency, 500.0), settle=step.settle + 0.2, upsets=True)
-            return not _is_linear(session.records, session.record(step), channel, parameters)
+            return not _is_linear(session.records, record(PURPOSE, amplitude), channel, parameters)
 
-        def search(channel: str) -> None:
+        def search(channel: str) -> int:
             """Most chips take all that their board allows, and one record shows it. Channels share the records."""
-            if fails(channel, rungs[-1]):
-                bisect.bisect_left(rungs, True, key=partial(fails, channel))
+            if not fails(channel, rungs[-1]):
+                return len(rungs)
+            return bisect.bisect_left(rungs, True, key=partial(fails, channel))
 
-        on_working_channels(session, search)
+        edges = on_working_channels(session, search)
         record_sign_of_life(session, level)
+        if switches_live(session.bench.spec, DIFFERENTIAL, COMMON):
+            # A rung further out on each side, since noise may decide the two that are nearest.
+            for index in sorted({edge + side for edge in edges for side in (-2, 1)} & set(range(len(rungs)))):
+                record(SECOND_LOOK, rungs[index])
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         check_still_alive(records, channel)
         at: Conditions = {"frequency": parameters.frequency}
         taken = {_amplitude(record).value: record for record in records.of(PURPOSE)}
         good, failed = bracket({size: _is_linear(records, r, channel, parameters) for size, r in taken.items()})
+        for look in records.of(SECOND_LOOK):
+            size = _amplitude(look).value
+            if size not in (good, failed) and _is_linear(records, look, channel, parameters) != (size < (good or 0.0)):
+                raise Unmeasurable(DROPPED_OUT)
         if good is None:
             assert failed is not None
             yield TOLERANCE.measured(_amplitude(taken[failed]), at, "upper")

@@ -13,12 +13,14 @@ from procedures.current_inputs import (
     narrow,
     size,
 )
+from procedures.liveness import DROPPED_OUT
 from procedures.results import Finding, Metric
 from procedures.searching import bracket
 
 RANGE = Metric("compensation.range", "A", "largest DC current under which the output follows a change", ("input",))
 
 NUDGE = 0.02  # of the range without compensation
+BEYOND = 1.02
 
 
 class Compensation(CurrentProcedure[CurrentParameters]):
@@ -36,15 +38,23 @@ class Compensation(CurrentProcedure[CurrentParameters]):
         nudge = min(max(NUDGE * uncompensated, float(f"{20 * noise / abs(gain.value):.2g}")), current / 2)
 
         def follows(current: float) -> bool:
-            probe.read("compensated", current, COMPENSATION)
-            probe.read("nudged", current - nudge, COMPENSATION, under=current)
+            _try(probe, current, nudge, last=0.0)
             return _trials(probe.readings)[current]
 
         while follows(current) and current < probe.board.max_current:
             current = min(2 * current, probe.board.max_current)
         narrow(_trials(probe.readings), follows)
 
+    def confirm(self, probe: Probe, parameters: CurrentParameters) -> None:
+        """A little beyond the end of the range, since noise may decide the nearest current."""
+        _, failed = bracket(_trials(probe.readings))
+        if failed and (current := float(f"{BEYOND * failed:.4g}")) <= probe.board.max_current:
+            held, nudged = (probe.readings.of(purpose)[0] for purpose in ("compensated", "nudged"))
+            _try(probe, current, size(held) - size(nudged), last=1.0)
+
     def figures(self, readings: Readings, parameters: CurrentParameters) -> Iterator[Finding]:
+        if any(_trials(readings, last=1.0).values()):
+            raise Unmeasurable(DROPPED_OUT)
         good, failed = bracket(_trials(readings))
         if good is None:
             raise Unmeasurable("with compensation on, the output does not follow even a current that is in range")
@@ -58,10 +68,17 @@ class Compensation(CurrentProcedure[CurrentParameters]):
         return len(parameters.inputs or ()) * 50 * (parameters.settle + 0.5)
 
 
-def _trials(readings: Readings) -> dict[float, bool]:
+def _try(probe: Probe, current: float, nudge: float, last: float) -> None:
+    probe.read("compensated", current, COMPENSATION, last=last)
+    probe.read("nudged", current - nudge, COMPENSATION, last=last, under=current)
+
+
+def _trials(readings: Readings, last: float = 0.0) -> dict[float, bool]:
     """A saturated output stands still. One that moves by more than it should has only changed the DAC's code."""
     gain, works = abs(readings.small_signal()[1].value), {}
     for held, nudged in zip(readings.of("compensated"), readings.of("nudged"), strict=True):
+        if held.step.tags["last"] != last:
+            continue
         expected = gain * (size(held) - size(nudged))
         railed = held.railed(readings.channel) or nudged.railed(readings.channel)
         works[size(held)] = not railed and abs(readings.change(held, nudged).value) > expected / 2

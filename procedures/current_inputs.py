@@ -209,6 +209,9 @@ class CurrentProcedure(Procedure[P]):
     @abstractmethod
     def figures(self, readings: Readings, parameters: P) -> Iterable[Finding]: ...
 
+    def confirm(self, probe: Probe, parameters: P) -> None:
+        """Records that must follow the proof that the chip still works."""
+
     def resolve(self, bench: Bench, parameters: P) -> P:
         return dataclasses.replace(parameters, inputs=parameters.inputs or _kinds(bench.spec.board))
 
@@ -237,6 +240,7 @@ class CurrentProcedure(Procedure[P]):
                     probe = Probe(session, parameters, kind, channel)
                     self.probe(probe, parameters)
                     probe.look_again(self.name)
+                    self.confirm(probe, parameters)
 
     def analyze(self, records: Records, parameters: P, channel: str) -> Iterator[Finding]:
         for kind in parameters.inputs or ():

@@ -16,7 +16,7 @@ from procedures.analysis.spectrum import welch, without_mains
 from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate, rectangular
 from procedures.level import DIFFERENTIAL, Level, find_level
-from procedures.liveness import check_still_alive, record_sign_of_life
+from procedures.liveness import check_still_alive, living_noise, record_sign_of_life
 from procedures.networks import series_values
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Record, Records, Step
@@ -141,7 +141,7 @@ def _current_power(records: Records, record: Record, channel: str, shape: Real, 
     """The mean over the band, in A^2/Hz. `shape` gives the log of the output's volts an ampere."""
     info = record.info
     spectrum, _ = without_mains(
-        welch([record.samples(channel)], info.rate, tones[0], info.name), records.mains, info.clock
+        welch([living_noise(record, channel)], info.rate, tones[0], info.name), records.mains, info.clock
     )
     frequencies = spectrum.frequencies.clip(tones[0] / 2, 2 * tones[-1])
     ohms = np.exp(np.polyval(shape, np.log(frequencies)))

@@ -20,7 +20,7 @@ from instruments.wiring import Network, Wiring
 from procedures.analysis.square_wave import demodulated, fundamental
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, propagate
-from procedures.dc_reading import mean_level
+from procedures.dc_reading import mean_level, record_level
 from procedures.networks import network_conditions, stray_capacitance, toleranced
 from procedures.pacing import provisional
 from procedures.procedure import Procedure, Unsupported, option
@@ -108,7 +108,7 @@ class Eti(Procedure[Parameters]):
             self._read_loads(session, parameters, parameters.duration)
         *_, last = session.records
         first = session.records.of("load")[0].step
-        _record_unclipped(session, replace(first, purpose="recheck", tags={"after": last.info.name}))
+        record_level(session, replace(first, purpose="recheck", tags={"after": last.info.name}))
 
     def _read_loads(self, session: Session, parameters: Parameters, duration: float) -> bool:
         """Whether that settled every verdict. The range is approached from below, so screening stops at its limit."""
@@ -211,13 +211,7 @@ def _record(session: Session, load: Network, duration: float) -> None:
             rate=250.0 if channel.readout == "iq" else 8 * channel.frequency,
             tags={"load": str(load)},
         )
-        _record_unclipped(session, step)
-
-
-def _record_unclipped(session: Session, step: Step) -> None:
-    """A reading that touches a rail is taken once more, since one spike must not end the range."""
-    if any(map(session.record(step).clipped, session.channels)):
-        session.record(replace(step, repeat=1))
+        record_level(session, step)
 
 
 def _latest(records: Records, load: Network) -> list[Record]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from instruments.waveforms import Sine
 from instruments.wiring import Wiring
+from procedures.analysis.integrity import check_steady
 from procedures.analysis.tones import fit_tones
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.records import Record, Records, Step
@@ -39,6 +40,7 @@ class Probe:
     clock: float
     clock_sigma: float
     peak: float
+    rest: float  # the output's mean
     most_third: float  # what `third` may be, counting the noise
     second: float
     bend: float  # the part of the third harmonic whose phase says compression; negative if the curve expands
@@ -119,6 +121,8 @@ def _probe(record: Record, channel: str) -> Probe:
             samples, record.info.rate, [frequency, 2 * frequency, 3 * frequency], clock_tolerance=tolerance
         )
         (first, second, third), (noise, second_noise, third_noise) = tones.amplitudes.clip(1e-100), tones.sigmas
+        if third <= max(SURE * third_noise, CLIPPED * first):  # the corners of a clipped tone are no fault
+            check_steady(tones.residual, record.code)
         along = -float(third * np.cos(np.angle(tones.phasors[2]) - 3 * np.angle(tones.phasors[0])))
         trust = float(third**2 / (third**2 + 4 * third_noise**2))
         return Probe(
@@ -129,6 +133,7 @@ def _probe(record: Record, channel: str) -> Probe:
             clock=tones.clock,
             clock_sigma=tones.clock_sigma,
             peak=float(np.abs(samples).max()),
+            rest=float(samples.mean()),
             # Half is in doubt: the generator has a harmonic too, and the curve may lie ahead of the chip's filters.
             bend_sigma=math.hypot(third_noise, third / 2) / float(first),
             bend=trust * along / float(first),

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from instruments.roles import Converter
-from procedures.analysis.integrity import check_alive
+from procedures.analysis.integrity import SILENT
 from procedures.analysis.response import Response
-from procedures.analysis.spectrum import NoiseBand, fit_white_and_flicker, welch, window_ranges, without_mains
+from procedures.analysis.spectrum import NoiseBand, Spectrum, fit_white_and_flicker, welch, window_ranges, without_mains
 from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, rectangular
 from procedures.figures import Figure
+from procedures.liveness import living_noise
 from procedures.passband import passband
 from procedures.records import Record, Records
 from procedures.results import Bound, Curve
@@ -43,6 +44,7 @@ class InputNoise:
         bands = [self._band]
         if wide := records.of("wide"):
             bands.append(_band(records, wide, channel, self._response, 4 * high, 0.1 * wide[0].info.rate)[0])
+            _check_overlap(bands[0].spectrum, bands[1].spectrum)
         self._widest = bands[-1]
         self._white, self._flicker = fit_white_and_flicker(bands)
         self._hidden = self._is_hidden(self._band.used.astype(float))
@@ -192,10 +194,15 @@ def _positive(frequencies: Real) -> Real:
 
 
 def _living(taken: list[Record], channel: str) -> Iterator[Real]:
-    for record in taken:
-        samples = record.samples(channel)
-        check_alive(samples)
-        yield samples
+    return (living_noise(record, channel) for record in taken)
+
+
+def _check_overlap(slow: Spectrum, fast: Spectrum) -> None:
+    """Both records hold the top of the slower one's band."""
+    top = float(slow.frequencies[-1])
+    first, second = (np.average(one.density, weights=one.coverage(0.3 * top, 0.6 * top)) for one in (slow, fast))
+    if second < 0.1 * first:
+        raise Unmeasurable(SILENT)
 
 
 def _check_off_rails(records: Records, record: Record, channel: str) -> None:

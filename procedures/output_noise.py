@@ -7,10 +7,10 @@ from msgspec.structs import replace
 
 from instruments.errors import UsageError
 from instruments.wiring import Wiring
-from procedures.analysis.integrity import check_alive
 from procedures.analysis.spectrum import FEWEST_CYCLES, Spectrum, welch, without_mains
 from procedures.analysis.uncertain import Uncertain, Unmeasurable
 from procedures.figures import Figure
+from procedures.liveness import living_noise
 from procedures.noise_spectrum import FLOOR_DOUBT, LARGEST_BACKGROUND
 from procedures.records import Record, Records, Step
 from procedures.session import Session
@@ -51,7 +51,7 @@ class OutputNoise:
     """In volts at the output, without the mains' lines and the digitizer's floor."""
 
     def __init__(self, records: Records, record: Record, channel: str, low: float) -> None:
-        check_alive(record.samples(channel))
+        living_noise(record, channel)
         self._scale = Uncertain.relative(1.0, record.info.errors)
         self.spectrum = _spectrum(records, record, channel, low)
         converter = record.info.converter

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from msgspec.structs import replace
 
 from instruments.bench import Bench
 from instruments.errors import UsageError
+from instruments.fixture import switches_live
 from instruments.wiring import Wiring
 from procedures import transfer
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.leakage import REFERENCE, leak, measure_leak
 from procedures.level import DIFFERENTIAL, find_level
+from procedures.liveness import record_second_look
 from procedures.procedure import Procedure, Unsupported, option
 from procedures.records import Records
 from procedures.results import Caution, Conditions, Finding, Metric
+from procedures.searching import on_working_channels
 from procedures.session import HEADROOM, Session, check_level
 
 RATIO = Metric("psrr.ratio", "dB", "differential gain over the gain from the supply", ("frequency",))
@@ -66,6 +70,10 @@ class Psrr(Procedure[Parameters]):
             used += measure_leak(session, level, step, parameters.duration)
         for tone in used:
             session.record(transfer.tone_step(REFERENCE, DIFFERENTIAL, tone, level.amplitude, level.peak))
+        for frequency in parameters.frequencies if switches_live(session.bench.spec, DIFFERENTIAL, RIPPLE) else ():
+            leaks = on_working_channels(session, partial(leak, session.records, "ripple", frequency=frequency))
+            if any(found.is_bound for found in leaks):
+                record_second_look(session, "ripple", frequency)
 
     def analyze(self, records: Records, parameters: Parameters, channel: str) -> Iterator[Finding]:
         for frequency in parameters.frequencies:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.waveforms import Multisine, Sine, Waveform
+from procedures.analysis.integrity import check_noisy_throughout
 from procedures.analysis.steadiness import falters, is_plain
 from procedures.analysis.tones import ToneFit, fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, rectangular, weighted_sum
-from procedures.level import Probe, best_probe
+from procedures.level import FREQUENCY, Probe, best_probe
 from procedures.records import Record, Records
 
 SIDESTEP = 4.0  # hertz to each side of a tone that is near a mains line
@@ -196,6 +197,8 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
     info, samples = record.info, record.samples(channel)
     assert info.stimulus is not None
     tones = tones_of(info.stimulus.waveform)
+    if len(tones) == 1 and not (info.converter and info.converter.on_chip):  # which would repeat one code
+        check_noisy_throughout(samples, record.code)
     frequencies, cycles = list(tones), min(tones) * record.duration
     watches_third = len(tones) == 1 and 3 * frequencies[0] < USABLE_BAND * info.rate
 
@@ -224,9 +227,21 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
     size, third = found.amplitudes[[0, -1]]
     if watches_third and 2 * size > probe.output and third > max(CLIPS * size, 8 * found.sigmas[-1]):
         raise Unmeasurable("the output clips; lower the amplitude")
-    if above(RESOLVED) and falters(found, info.rate, frequencies):
+    undithered = np.ptp(samples) < 2.5 * record.code  # so that a tone shows only now and then
+    faded = above(RESOLVED) and not undithered and falters(found, info.rate, frequencies)
+    if faded or _is_disturbed(record, found, probe):
         raise Unmeasurable(UNSTEADY)
+    if not above(RESOLVED) and abs(samples.mean() - probe.rest) > max(0.6 * probe.output, 20 * np.ptp(samples)):
+        raise Unmeasurable("the output is silent and far from where it rests; is it railed, or the chip unpowered?")
     return found
+
+
+def _is_disturbed(record: Record, fit: ToneFit, probe: Probe) -> bool:
+    """A long gap in a strong tone raises the noise beside it so far that the gap no longer stands out."""
+    wiring = record.step.wiring
+    if wiring.series.resistance or wiring.common.resistance or min(driven_in(record)) < FREQUENCY / 3:
+        return False  # these have more noise than the probe had
+    return bool(fit.sigmas[0] > max(0.002 * probe.output, 30 * probe.noise))
 
 
 def _output(record: Record, fit: ToneFit, index: int, probe: Probe) -> Uncertain:

@@ -120,6 +120,11 @@ class Record:
     def duration(self) -> float:
         return self.count / self.info.rate
 
+    @property
+    def code(self) -> float:
+        """The converter's step; zero if it is too fine to matter, or unknown."""
+        return self.info.converter.step if self.info.converter else 0.0
+
     def array(self) -> Real:
         """All its samples as recorded, a row for each of `info.channels`."""
         return np.array([self.row(index) for index in range(len(self.info.channels))])

@@ -9,6 +9,7 @@ from procedures.analysis.mismatch import Residue, fit_input, fixture_factor
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean
 from procedures.common_path import Seen, Sightings
 from procedures.level import NO_TONE
+from procedures.liveness import check_second_look
 from procedures.networks import network_conditions, series_values, stray_capacitance, toleranced
 from procedures.readings import RESOLVED, SIDESTEP, near_mains, small_signal, tones_for, transfer, transfers
 from procedures.records import Records
@@ -22,9 +23,16 @@ def conditions(frequency: float, rs: Network) -> Conditions:
     return {"frequency": frequency} | network_conditions("rs", rs)
 
 
-def _see(records: Records, channel: str, rs: Network, frequency: float) -> Seen:
+def tags_of(records: Records, rs: Network) -> dict[str, float | str]:
+    """Of the records that count for a network: those at the last level tried."""
     levels = [record.step.tags["level"] for record in records.of("common", series=str(rs))]
-    tones = transfers(records, "common", channel, point=frequency, series=str(rs), level=levels[-1] if levels else 0.0)
+    return {"series": str(rs), "level": levels[-1] if levels else 0.0}
+
+
+def _see(records: Records, channel: str, rs: Network, frequency: float) -> Seen:
+    tags = tags_of(records, rs)
+    tones = transfers(records, "common", channel, point=frequency, **tags)
+    check_second_look(records, "common", channel, frequency, **tags)
     references = [transfer(records, "differential", channel, tone.frequency) for tone in tones]
     if not all(reference.resolved for reference in references):
         raise Unmeasurable(NO_TONE)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from procedures.analysis.edges import NO_STEP, Edge, find_edge, first_edge, next_edge
-from procedures.analysis.integrity import FEW_CODES, check_finite
+from procedures.analysis.integrity import FEW_CODES, SILENT, check_finite, roughness
 from procedures.analysis.response import Response
 from procedures.analysis.step_response import LATEST, Settling, final_value, measure_settling
 from procedures.analysis.tones import Real
@@ -18,6 +18,7 @@ from procedures.records import Record, Records
 from procedures.results import Conditions, Curve
 
 FEWEST_SAMPLES = 3.0  # a faster settling is the converter's own
+BLOCK = 100  # samples that give the size of the noise
 RETURNED = 0.3  # of its height; a step that ends nearer its start than this is AC-coupled
 
 
@@ -48,10 +49,12 @@ class Transient:
 
     @property
     def is_jolted(self) -> bool:
-        """Whether the output jumps far out of the band after it has rested there, as no decay or ring does."""
+        """Whether the output jumps out of the band after resting there, or late into it, as no decay or ring does."""
         deviation = np.abs(self.samples[self.edge.index :] - self.settling.final)
         far = max(3 * self.band, 6 * self.edge.noise)
         outside = np.flatnonzero(deviation > far)
+        if len(outside) and outside[-1] > BLOCK and deviation[outside[-1] - 3] > 2 * far:
+            return True
         return any(deviation[index : index + 3].max() > 4 * far for index in outside[1:][np.diff(outside) > 20])
 
     @property
@@ -127,12 +130,24 @@ def bench_transient(records: Records, record: Record, channel: str, band: Band, 
     converter = record.info.converter
     if settling.settled and converter and not converter.low < samples[-1] < converter.high:
         raise Unmeasurable("the output ends at its rail; use a smaller step")
+    if settling.settled:
+        _check_alive_after(samples, edge.index, edge.index + round(settling.time.value * rate), record.code)
 
     found = Transient(samples, rate, edge, settling, response.midband.value, size.value, width.value, unrest)
     # One pole takes ln(size / band) time constants, so a relative error of the size is worth one of them.
     time = settling.time.plus("model: not at rest before the step", unrest * found.time_constant)
     time = time.plus("instrument: sample clock", rectangular(record.info.clock) * time.value)
     return dataclasses.replace(found, settling=dataclasses.replace(settling, time=time))
+
+
+def _check_alive_after(samples: Real, start: int, settled: int, code: float) -> None:
+    """An output that drops out is in the band at once, but has lost its noise."""
+    first = max(settled - BLOCK, (start + settled) // 2 if settled - start > 2 * BLOCK else settled)
+    blocks = np.array_split(samples[first:], min(max((len(samples) - first) // BLOCK, 1), 200))
+    noises = [roughness(block) for block in blocks if len(block) >= BLOCK]
+    # The first may hold the end of a fast transient, which is rough too.
+    if len(noises) > 2 and min(noises) + code / 4 < 0.2 * max(noises[settled - start < 20 * BLOCK :]):
+        raise Unmeasurable(SILENT)
 
 
 def _returns(edge: Edge, final: float) -> bool:

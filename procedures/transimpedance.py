@@ -14,6 +14,7 @@ from procedures.analysis.static_curve import best_line_errors
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, rectangular, weighted_sum
 from procedures.current_inputs import CurrentParameters, CurrentProcedure, Probe, Readings, delivered, size
 from procedures.figures import Figure
+from procedures.liveness import DROPPED_OUT
 from procedures.networks import toleranced
 from procedures.output_noise import OutputNoise, band_around, check_band, record_noise
 from procedures.procedure import option
@@ -89,6 +90,10 @@ class Transimpedance(CurrentProcedure[Parameters]):
             if max(map(size, readings.of("sweep"))) > readings.range().quantity.value:
                 gain = readings.small_signal()[1]
                 yield Caution(f"the span is beyond the range of {readings.kind}, so its gain is the small-signal one")
+            elif (
+                abs((ratio := gain / readings.small_signal()[1]).value - 1) > 3 * parameters.tolerance + ratio.expanded
+            ):
+                raise Unmeasurable(DROPPED_OUT)
             yield from (GAIN.measured(abs(gain), at), nonlinearity.result(LINEARITY, at), curve)
         except Unmeasurable as reason:
             yield from (metric.invalid(reason, at) for metric in (GAIN, LINEARITY))

@@ -6,6 +6,8 @@ from procedures.analysis.tones import Real
 from procedures.analysis.uncertain import Unmeasurable
 
 LARGEST_SAMPLE = 1e30  # instruments write 9.9e37 for an overload
+SILENT = "the output falls silent for part of the record; it rails or drops out"
+BESIDE = 6  # samples, by which a converter's filter has passed a jump
 FEW_CODES = 16  # with more distinct values than this, noise seldom repeats one
 
 
@@ -35,11 +37,46 @@ def check_alive(samples: Real) -> None:
     piled = max(np.count_nonzero(samples == extreme) for extreme in (samples.min(), samples.max()))
     if piled > max(0.02 * len(samples), 8) and len(np.unique(samples[:100_000])) > FEW_CODES:
         raise Unmeasurable("the output is clipped at a rail for part of the record; check the offset and the gain")
-    blocks = min(len(samples) // 200, 200)
-    if blocks >= 4:
-        powers = np.diff(samples[: len(samples) // blocks * blocks].reshape(blocks, -1)).var(axis=1)
-        if powers.min() < 0.03 * np.median(powers):
-            raise Unmeasurable("the output falls silent for part of the record; it rails or drops out")
+    if len(powers := _block_powers(samples)) >= 4 and powers.min() < 0.03 * np.median(powers):
+        raise Unmeasurable(SILENT)
+
+
+def check_even(samples: Real, code: float) -> None:
+    """Of noise that should have no bursts, so that it may be silent for most of the time and still be found out."""
+    if len(powers := _block_powers(samples)) >= 4 and powers.min() + code**2 < 0.03 * powers.max():
+        raise Unmeasurable(SILENT)
+
+
+def check_noisy_throughout(samples: Real, code: float) -> None:
+    """Of a record of tones. One that is too weak to show a gap still shows it in the noise."""
+    bends = np.abs(np.diff(samples, 4))
+    if (blocks := min(len(bends) // 50, 200)) >= 4:
+        sizes = bends[: len(bends) // blocks * blocks].reshape(blocks, -1).mean(axis=1)
+        if sizes.min() + 2 * code < 0.15 * np.quantile(sizes, 0.75):
+            raise Unmeasurable(SILENT)
+
+
+def _block_powers(samples: Real) -> Real:
+    blocks = min(max(len(samples) // 200, 1), 200)
+    return np.asarray(np.diff(samples[: len(samples) // blocks * blocks].reshape(blocks, -1)).var(axis=1))
+
+
+def check_steady(samples: Real, code: float) -> None:
+    """Of a level with noise on it. Going to a rail or coming back is a jump, where a transient is a run of steps."""
+    steps = np.abs(np.diff(samples))
+    if len(steps) < 4 * BESIDE:
+        return
+    index = int(np.argmax(steps))
+    beside = steps[[max(index - BESIDE, 0), min(index + BESIDE, len(steps) - 1)]].min()
+    usual = float(np.quantile(steps[:: len(steps) // 20_000 + 1], 0.9)) + code
+    if steps[index] > max(15 * usual, 4 * beside):
+        raise Unmeasurable("the output jumps during the record; it rails or drops out, or something interferes")
+
+
+def roughness(samples: Real) -> float:
+    """About 1.5 times the rms of the broadband noise, whatever decay it rides on and in spite of a few jumps."""
+    bends = np.sort(np.abs(np.diff(samples, 4)))
+    return float(bends[: len(bends) - len(bends) // 10].mean()) / 3.5
 
 
 def glitches(residual: Real) -> tuple[int, float]:

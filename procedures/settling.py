@@ -32,7 +32,7 @@ SAMPLES = 20_000
 SHORTEST = 0.1  # seconds of record, like the next
 FIRST_GUESS = 0.6  # where the high-pass says nothing of the time
 SPARE = 6.0  # time constants past the band, which give the final value
-LATE = 1.0  # seconds from the command to the edge
+LATE = 0.1  # seconds from the command to the edge
 UNREST = 0.03  # of the step; with more left of an earlier transient, the step is repeated
 
 
@@ -130,7 +130,7 @@ class StepSettling(Procedure[Parameters]):
             found = _transients(session, parameters, record)
             if session.screening and session.decided(provisional(self, session, parameters)):
                 break
-            late = record.step.events[0].time + LATE
+            late = record.info.marks[0] + LATE
             if not step.repeat and any(one.is_jolted or one.edge.index / one.rate > late for one in found):
                 step = replace(step, repeat=1)  # a jolt or a delay of the chip's own will come again
                 continue

@@ -17,7 +17,8 @@ LATEST = 0.7  # likewise, by which the output must be in the band
 QUIET = 30.0  # smoothing aims for noise this many times under the band
 NOISIEST = 4.5
 WIDEST_SMOOTHING = 0.15  # of the settling time
-NEARBY = 2.0  # likewise
+WANDER = 1.5  # Allan deviations of 1/f noise that an exit scatters by; found by trial on one pole
+NEARBY = 2.0  # of the settling time
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,11 @@ def measure_settling(samples: Real, rate: float, edge: Edge, band: Uncertain) ->
     slope = (_last_exit(near, band.value - reach) - _last_exit(near, band.value + reach)) / (2 * reach * rate)
     latest = _last_exit(near, band.value - 2 * noise)
     jump = max(last - earliest, min(latest - last, 2 * reach * slope * rate)) / rate
+    wander = _wander(tail)
     parts = {
-        "noise: record": max(1.3 * slope * noise, jump / 2.5),
+        "noise: record": max(
+            1.3 * slope * noise, jump / 2.5, wander * max(slope, _decay_slope(near, band.value, rate))
+        ),
         "noise: final value": slope * creep,
         "instrument: resolution": slope * code / math.sqrt(6),
         "model: place of the edge": edge.sigma / rate,
@@ -92,6 +96,27 @@ def _ceiling(
             return Settling(Uncertain(time / rate), True, final, smoothed + final, left, is_ceiling=True)
         width = 2 * width + 1
     return None
+
+
+def _wander(tail: Real) -> float:
+    """How far 1/f noise moves the exit's level against the final value, which the tail's own scatter understates.
+
+    Its Allan variance is the same for short means, of which the tail has many, as for long ones.
+    """
+    if len(tail) < 1024:
+        return 0.0
+    coarse, fine = (_allan_variance(tail, count) for count in (32, 256))
+    return WANDER * math.sqrt(max(coarse - fine / 8, 0.0))  # white noise falls with the length of a mean
+
+
+def _allan_variance(samples: Real, count: int) -> float:
+    means = samples[: len(samples) // count * count].reshape(count, -1).mean(axis=1)
+    return float(np.diff(means).var()) / 2
+
+
+def _decay_slope(deviation: Real, band: float, rate: float) -> float:
+    """Seconds a volt at the band's edge, as one pole would have it, from where noise is still small."""
+    return (_last_exit(deviation, 2 * band) - _last_exit(deviation, 2 * math.e * band)) / (band * rate)
 
 
 def _tail(after: Real) -> Real:

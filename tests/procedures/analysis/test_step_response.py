@@ -79,3 +79,15 @@ def test_the_first_edge_is_found_ahead_of_a_far_larger_jump():
     samples += np.random.default_rng(0).normal(0, 1e-4, COUNT)
     samples[3000:3020] = 12.0
     assert first_edge(samples, 400).start == approx(500.5, abs=0.5)
+
+
+def test_the_uncertainty_holds_under_flicker_noise():
+    random, t = np.random.default_rng(0), np.arange(20_000) / 2000 - 0.5
+    scale, errors = 0.01 / np.sqrt(np.arange(1, 40_002)), []
+    for _ in range(60):
+        flicker = np.fft.irfft(scale * random.normal(size=80_002).view(complex))[: len(t)] * 1600
+        samples = np.exp(-t.clip(0) / 0.8) * (t > 0) + flicker
+        found = measure_settling(samples, 2000, find_edge(samples), Uncertain(0.01))
+        if found.settled:
+            errors.append((found.time.value - 0.8 * math.log(100)) / found.time.sigma)
+    assert len(errors) > 30 and 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.15

@@ -48,6 +48,7 @@ def render(plot: Plot, kind: str) -> bytes:
     """`kind` is png or svg."""
     with style.context("default"), matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Attempting to set identical")  # one point; it widens the axis by itself
         file = io.BytesIO()
         draw(plot).savefig(file, format=kind, dpi=300, metadata={"Date": None} if kind == "svg" else None)
     return file.getvalue()

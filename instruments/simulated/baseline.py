@@ -3,10 +3,9 @@
 import math
 
 from instruments.simulated.chip import Blocks
-from instruments.simulated.signals import Memory, Rational, Signal
+from instruments.simulated.signals import RAMP_RATE, Memory, Rational, Signal
 
 STAGE = "baseline"
-RAMP_RATE = 1e-6  # a ramp is the start of an exponential this slow
 SHORTEST_REGIME = 1e-3
 
 

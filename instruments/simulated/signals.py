@@ -12,6 +12,7 @@ from instruments.wiring import Network
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
 Polynomial = tuple[float, ...]  # in s, lowest power first
+RAMP_RATE = 1e-6  # a ramp is the start of an exponential this slow
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,8 @@ class Memory:
         forced = signal.amplitudes * poles[:, None] / (poles[:, None] - signal.rates)
         state = self._states.get(stage)
         if state is None or len(state) != len(poles):
-            state = np.full(len(poles), signal.dc if state is None else state.mean(), complex)
+            at_rest = signal.amplitudes[np.abs(signal.rates) < 2 * RAMP_RATE].sum()  # a ramp's two terms nearly cancel
+            state = np.full(len(poles), at_rest if state is None else state.mean(), complex)
         free = state - forced.sum(axis=1)
         self._evolving[stage] = (signal.rates, forced, poles, free)
         return Signal(

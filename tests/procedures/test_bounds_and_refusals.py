@@ -15,6 +15,7 @@ from labbench.stations import simulated_station
 from procedures import catalog
 from procedures.analysis.uncertain import Uncertain
 from procedures.linear_range import Trial, linear_range
+from procedures.records import Corner
 from tests.support import chip_spec, measure, result
 from tests.theory import Amplifier
 
@@ -190,3 +191,9 @@ def test_a_high_pass_too_slow_for_the_tones_is_found_in_the_step():
     run = measure(plain(highpass=0.009), "settling")
     for metric, band in (("settling.time", 1e-2), ("settling.startup", 1e-4)):
         assert result(run, metric).value == approx(-math.log(band) / (2 * math.pi * 0.009), rel=0.05)
+
+
+def test_an_offset_at_power_up_drives_the_output_to_one_rail_only():
+    run = measure("dae", "settling", corner=Corner(modes={"fast_settling": "on"}))
+    (*_, record) = (record for record in run.records.values() if record.step.purpose == "startup")
+    assert record.array().max() == approx(1.7 / 2, abs=0.01) and record.array().min() > -0.01

@@ -41,7 +41,10 @@ def print_run(run: Run, judgement: Judgement, *, budget: bool = False) -> None:
     noted = (limit for judged in judgement.results for limit in judged.limits if limit.note)
     for note in dict.fromkeys(f"Limit on {limit.metric}: {limit.note}" for limit in noted):
         screen.print(printable(note), style="dim")
-    notes = [f"Left out {name}: {reason}" for name, reason in header.left_out.items()]
+    notes = [
+        f"Left out: {reason}" if reason.startswith(name) else f"Left out {name}: {reason}"
+        for name, reason in header.left_out.items()
+    ]
     for note in notes + [f"Warning: {warning}" for warning in run.warnings] + trouble_notes(run, judgement):
         screen.print(printable(note), style="yellow")
     screen.print(_summary(run, judgement))

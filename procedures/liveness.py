@@ -67,14 +67,14 @@ def check_second_look(records: Records, purpose: str, channel: str, frequency: f
         if seen.resolved or not looks:
             continue
         first, look = _first_with(records.of(purpose, **tags), seen.frequency), looks[0]
-        (again,) = combined(records, [look], channel, [seen.frequency])
+        before, again = (combined(records, [record], channel, [seen.frequency])[0] for record in (first, look))
         # A converter with too little noise to dither it shows a weak tone, and its noise, only now and then.
         doubt = 6 * again.gain.noise + look.code / min(tones_of(look.step.stimulus).values())
         if (
             again.gain.value > seen.gain.ceiling().value + doubt
             or roughness(look.raw(channel)) > 2 * (roughness(first.raw(channel)) + look.code)
-            # The longer records that followed the first. A short one gives its noise at a tone only roughly.
-            or again.density > 15 * (seen.density + look.code / math.sqrt(6 * look.info.rate))
+            # The longer records between the two. A transient may inflate the noise of either short one.
+            or min(before.density, again.density) > 15 * (seen.density + look.code / math.sqrt(6 * look.info.rate))
         ):
             raise Unmeasurable(DROPPED_OUT)
 

@@ -91,7 +91,8 @@ def _from_sine(record: Record, channel: str, source: float, at: Conditions) -> I
     errors = best_line_errors(inputs, curve_from_harmonics(fit, info.converter.response(tones), inputs)) / 2
     noise = math.sqrt(float(np.sum(fit.sigmas[1:] ** 2))) / float(fit.amplitudes[0]) / 2
     largest = Uncertain(float(np.abs(errors).max()), {"noise: record": noise})
-    found = net_of_source(largest, source / 2)
+    # In a peak, the source's second and third harmonics add as their sum, and not as their root sum of squares.
+    found = net_of_source(largest, math.sqrt(2) * source / 2)
     # A cubic's share grows as the square of the amplitude, so that the amplitude's error counts twice.
     yield INL.measured(found.quantity * Uncertain.relative(1.0, info.stimulus.errors) ** 2, at, found.bound)
     columns = {"input": inputs * info.stimulus.waveform.peak, "error": errors}

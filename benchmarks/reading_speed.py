@@ -1,29 +1,23 @@
 """How long `labbench analyze` takes on a long CSV, against numpy.loadtxt merely reading it.
 
-    python benchmarks/reading_speed.py [ROWS]
+    python -m benchmarks.reading_speed [ROWS]
 
-Times are CPU seconds, the best of three.
+Each is a whole process, and the best of five. They take turns, so that a change in the machine's speed hits them all.
 """
 
-import contextlib
-import io
-import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command sets it
-
 import numpy as np
-
-from labbench.cli import invoke
 
 RATE = 1000.0
 BLOCK = 100_000
 ANALYSES = ("noise", "thd", "settling")
+LOADTXT = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1)"
 
 
 def write_capture(path: Path, rows: int, analysis: str) -> None:
@@ -41,35 +35,31 @@ def write_capture(path: Path, rows: int, analysis: str) -> None:
             file.write("%.6f,%.6e\n" * len(times) % tuple(np.column_stack((times, volts)).ravel().tolist()))
 
 
-def cpu_seconds(action: Callable[[], object], repeats: int = 3) -> float:
-    spent = []
-    for _ in range(repeats):
-        start = time.process_time()
-        action()
-        spent.append(time.process_time() - start)
-    return min(spent)
+def seconds(*arguments: str | Path) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
 
 
-def analyze(path: Path, analysis: str) -> None:
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        code = invoke(["analyze", analysis, str(path), "--out", str(path.parent / "out"), "--json"])
-    assert code == 0, printed.getvalue()
-    shutil.rmtree(path.parent / "out")
-
-
-def measure(rows: int = 10_000_000, analysis: str = "noise") -> dict[str, float]:
-    """`ratio` is to loadtxt, and `growth` to a tenth of the rows."""
+def measure(rows: int, analysis: str) -> list[float]:
+    """Wall seconds: to analyze a thousandth of the rows, a tenth, and all; and for loadtxt to read all."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "capture.csv"
-        write_capture(path, rows // 10 + 1, analysis)  # a round number would flatter the transforms
-        tenth = cpu_seconds(lambda: analyze(path, analysis))
-        write_capture(path, rows + 1, analysis)
-        whole = cpu_seconds(lambda: analyze(path, analysis))
-        loadtxt = cpu_seconds(lambda: np.loadtxt(path, delimiter=",", skiprows=1))
-    return {"analyze": whole, "loadtxt": loadtxt, "ratio": whole / loadtxt, "growth": whole / tenth}
+        out, paths, rounds = Path(folder, "out"), [], []
+        for share in (1000, 10, 1):
+            paths.append(Path(folder, f"{share}.csv"))
+            write_capture(paths[-1], rows // share + 1, analysis)  # a round number would flatter the transforms
+        for _ in range(5):
+            analyzing = [seconds("-m", "labbench", "analyze", analysis, path, "--out", out) for path in paths]
+            rounds.append([*analyzing, seconds("-c", LOADTXT, paths[-1])])
+            shutil.rmtree(out)
+    return np.min(rounds, axis=0).tolist()
 
 
 if __name__ == "__main__":
     count = int(float(sys.argv[1])) if len(sys.argv) > 1 else 10_000_000
+    print("| Analysis | `analyze` | `numpy.loadtxt` | Ratio | Against a tenth of the rows | The same, less the start |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name in ANALYSES:
-        print(f"{name:9}", "  ".join(f"{key} {value:.2f}" for key, value in measure(count, name).items()), flush=True)
+        start, tenth, whole, loadtxt = measure(count, name)
+        growth = f"{whole / tenth:.1f} times | {(whole - start) / (tenth - start):.1f} times"
+        print(f"| {name} | {whole:.1f} s | {loadtxt:.1f} s | {whole / loadtxt:.2f} | {growth} |", flush=True)

@@ -25,14 +25,16 @@ def check_finite(samples: Real) -> None:
 def check_alive(samples: Real) -> None:
     """Of a noise record. A channel that sticks, for all or part of the time, is quiet and would pass any limit."""
     check_finite(samples)
-    changes = np.flatnonzero(samples[1:] != samples[:-1])
-    if len(changes) < 0.05 * len(samples):
+    repeats = np.concatenate(([False], samples[1:] == samples[:-1], [False]))
+    changes = len(samples) - 1 - np.count_nonzero(repeats)
+    if changes < 0.05 * len(samples):
         raise Unmeasurable(
             "the output hardly leaves one code: the channel is dead or railed, or its noise is under the converter's "
             "resolution and needs a higher gain"
         )
-    longest = int(np.diff(changes, prepend=-1, append=len(samples) - 1).max())
-    if longest > max(0.01 * len(samples), 40 * len(samples) / len(changes)):
+    starts, ends = np.flatnonzero(repeats[1:] != repeats[:-1]).reshape(-1, 2).T
+    longest = int((ends - starts).max(initial=0)) + 1
+    if longest > max(0.01 * len(samples), 40 * len(samples) / changes):
         raise Unmeasurable(f"the output sticks at one value for {longest} samples; it rails or drops out")
     piled = max(np.count_nonzero(samples == extreme) for extreme in (samples.min(), samples.max()))
     if piled > max(0.02 * len(samples), 8) and len(np.unique(samples[:100_000])) > FEW_CODES:
@@ -58,7 +60,9 @@ def check_noisy_throughout(samples: Real, code: float) -> None:
 
 def _block_powers(samples: Real) -> Real:
     blocks = min(max(len(samples) // 200, 1), 200)
-    return np.asarray(np.diff(samples[: len(samples) // blocks * blocks].reshape(blocks, -1)).var(axis=1))
+    rows = samples[: len(samples) // blocks * blocks].reshape(blocks, -1)
+    parts = np.array_split(rows, min(len(samples) // 2**19 + 1, blocks))  # so that the differences stay in the cache
+    return np.concatenate([np.diff(part).var(axis=1) for part in parts])
 
 
 def check_steady(samples: Real, code: float) -> None:

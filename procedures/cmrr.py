@@ -19,7 +19,7 @@ from procedures.common_path import Sightings
 from procedures.level import DIFFERENTIAL, Level, find_level
 from procedures.liveness import record_second_look
 from procedures.procedure import Procedure, option
-from procedures.readings import clear_of_mains
+from procedures.readings import RESOLVED, clear_of_mains
 from procedures.records import Records, Step
 from procedures.residues import RATIO, conditions, ratios, sightings, tags_of
 from procedures.results import Finding, Result
@@ -28,6 +28,8 @@ from procedures.sweep import Manner, Sweep, sweep_step
 from procedures.transfer import check_drive, check_frequencies, confirm_drive, largest_gain
 
 DEFAULT_AMPLITUDE = 0.6
+USUAL_DURATION, UTMOST_DURATION = 20.0, 300.0
+ROUGH = 0.017  # of a residue, as a standard uncertainty: 0.3 dB when expanded
 DEFAULT_RS = (SHORT, Network(resistance=51e3), Network(resistance=800e3))
 # The residue is nearly always small enough for hum to matter, and looking first would cost more than it saves.
 BESIDE_MAINS = Manner(aside=True, weight=lambda frequency: 1.0)
@@ -44,7 +46,17 @@ class Parameters:
     rs_common: Network = option(SHORT, "ohm", "In series with both inputs")
     amplitude: float | None = option(None, "Vpp", "Common mode; lowered where the output would clip", minimum=1e-6)
     target: float = option(0.01, "%", "Record until noise adds no more uncertainty than this", minimum=1e-4)
-    duration: float = option(20.0, "s", "The longest to record one point", minimum=1.0, maximum=3600.0)
+    duration: float | None = option(
+        None,
+        "s",
+        "The longest to record one point; by default 20 s, or up to 5 min while noise adds over 0.3 dB",
+        minimum=1.0,
+        maximum=3600.0,
+    )
+
+    @property
+    def longest(self) -> float:
+        return self.duration or USUAL_DURATION
 
 
 class Cmrr(Procedure[Parameters]):
@@ -73,7 +85,7 @@ class Cmrr(Procedure[Parameters]):
         frequencies = sorted({f for wanted in points.values() for f in wanted})
         level = find_level(session)
         step = sweep_step("differential", DIFFERENTIAL, level.amplitude, level.peak)
-        Sweep(session, step, frequencies, BESIDE_MAINS).refine(parameters.target / 6, parameters.duration / 4)
+        Sweep(session, step, frequencies, BESIDE_MAINS).refine(parameters.target / 6, parameters.longest / 4)
         for rs, wanted in points.items():
             if wanted:
                 _measure_residue(session, parameters, level, rs, wanted)
@@ -94,7 +106,7 @@ class Cmrr(Procedure[Parameters]):
             yield RATIO.invalid(cause, result.at) if cause else result
 
     def expected_time(self, parameters: Parameters) -> float:
-        return 3 + len(parameters.frequencies) * (parameters.duration / 2 + len(parameters.rs or ()))
+        return 3 + len(parameters.frequencies) * (parameters.longest / 2 + len(parameters.rs or ()))
 
 
 def _measure_residue(
@@ -109,10 +121,10 @@ def _measure_residue(
     def enough(frequency: float) -> bool:
         return session.screening and session.decided(provisional(frequency))
 
-    # The rest of the target is the differential gain's.
-    _common_sweep(session, parameters, level, rs, frequencies).refine(
-        0.47 * parameters.target, parameters.duration, enough
-    )
+    sweep, target = _common_sweep(session, parameters, level, rs, frequencies), 0.47 * parameters.target
+    sweep.refine(target, parameters.longest, enough)  # the rest of the target is the differential gain's
+    if parameters.duration is None:  # a bound is not worth the wait
+        sweep.refine(max(ROUGH, target), UTMOST_DURATION, lambda f: sweep.noise(f) > 1 / RESOLVED or enough(f))
 
 
 def _common_sweep(

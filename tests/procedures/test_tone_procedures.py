@@ -119,6 +119,12 @@ def test_an_ideal_chip_gives_bounds():
     assert result(zin, "zin.resistance").value > 100e9
 
 
+def test_a_faint_residue_is_recorded_until_it_is_good_to_half_a_decibel():
+    chip = Amplifier(cmrr=108.0, noise_density=250e-9)
+    found = result(measure(chip.tables(), "cmrr", frequencies=10, rs=0), "cmrr.ratio")
+    assert found.value == approx(chip.cmrr, abs=0.5) and found.uncertainty < 0.4
+
+
 def test_a_residue_that_the_strays_make_is_a_bound():
     run = measure({"amplifier": {"gain": 100}}, "cmrr", seed=1, rs="51k,800k", duration=4)
     assert {found.bound for found in run.results} == {"lower"}

@@ -192,15 +192,10 @@ def _look_again_at_bounds(session: Session, parameters: Parameters) -> None:
     for channel in session.channels:
         for rs, seen in sightings(session.records, channel, parameters.frequencies).items():
             *_, last = session.records
-            if rs in (parameters.rs or ()) and switches_live(
-                session.bench.spec, last.step.wiring, _wiring_of(session, rs)
-            ):
+            wiring = session.records.of("common", series=str(rs))[-1].step.wiring
+            if rs in (parameters.rs or ()) and switches_live(session.bench.spec, last.step.wiring, wiring):
                 for frequency in (frequency for frequency, one in seen.items() if not one.resolved):
                     record_second_look(session, "common", frequency, **tags_of(session.records, rs))
-
-
-def _wiring_of(session: Session, rs: Network) -> Wiring:
-    return session.records.of("common", series=str(rs))[-1].step.wiring
 
 
 def _common_mode(parameters: Parameters, rs: Network) -> Wiring:

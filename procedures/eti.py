@@ -263,7 +263,7 @@ def _dropouts(records: Records, channel: str) -> set[Record]:
     """Readings of i or q that are not steady, or stuck. One of exact zeros may be true, but not beside another such."""
     taken = [record for record in records.of("load") if record.step.output != "signal" and not record.railed(channel)]
     spreads = {record: float(record.raw(channel).std()) for record in taken}
-    code = max((record.info.converter.step for record in taken if record.info.converter), default=0.0)
+    code = max((record.code for record in taken), default=0.0)
     usual = float(np.median([*spreads.values()] or [0.0])) + code
     jumpy = {r for r in taken if spreads[r] > 10 * usual + 0.01 * abs(r.raw(channel).mean())}
     zeros = {record for record in taken if not record.raw(channel).any()}

@@ -42,7 +42,7 @@ def measure_leak(session: Session, level: Level, step: Step, longest: float) -> 
 def leak(records: Records, purpose: str, channel: str, frequency: float, reference: str = REFERENCE) -> Leak:
     """`purpose` names the records of the disturbance, and `reference` those of the channel's own gain."""
     sides = transfer.transfers(records, purpose, channel, point=frequency)
-    check_second_look(records, purpose, channel, frequency)
+    check_second_look(records, purpose, channel, sides)
     gains = [transfer.transfer(records, reference, channel, side.frequency) for side in sides]
     if not all(gain.resolved for gain in gains):
         raise Unmeasurable(NO_TONE)

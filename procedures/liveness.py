@@ -13,7 +13,7 @@ from procedures.analysis.integrity import check_alive, check_even, check_steady,
 from procedures.analysis.tones import Real, fit_tones
 from procedures.analysis.uncertain import Unmeasurable
 from procedures.level import DIFFERENTIAL, FREQUENCY, Level
-from procedures.readings import combined, driven_in, tones_for, tones_of, transfers
+from procedures.readings import Transfer, combined, driven_in, tones_for, tones_of
 from procedures.records import Record, Records, Step
 from procedures.session import Session
 
@@ -60,9 +60,9 @@ def record_second_look(session: Session, purpose: str, frequency: float, **tags:
         session.record(replace(step, purpose=SECOND_LOOK, tags=step.tags | {"of": purpose}))
 
 
-def check_second_look(records: Records, purpose: str, channel: str, frequency: float, **tags: float | str) -> None:
+def check_second_look(records: Records, purpose: str, channel: str, tones: list[Transfer], **tags: float | str) -> None:
     """Raises Unmeasurable if it finds the tone, or more noise, where the first look found neither."""
-    for seen in transfers(records, purpose, channel, point=frequency, **tags):
+    for seen in tones:
         looks = [look for look in records.of(SECOND_LOOK, of=purpose, **tags) if seen.frequency in driven_in(look)]
         if seen.resolved or not looks:
             continue

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from instruments.roles import Converter
-from procedures.analysis.integrity import SILENT
+from procedures.analysis.integrity import OFF_REST, SILENT
 from procedures.analysis.response import Response
 from procedures.analysis.spectrum import NoiseBand, Spectrum, fit_white_and_flicker, welch, window_ranges, without_mains
 from procedures.analysis.tones import Real
@@ -210,7 +210,7 @@ def _check_off_rails(records: Records, record: Record, channel: str) -> None:
     supply = records.bench.board.supply if records.bench else None
     working = [float(probe.raw(channel).mean()) for probe in records.of("level") if not probe.railed(channel)]
     if working and abs(record.raw(channel).mean() - working[-1]) > 0.2 * (supply or 3.3):
-        raise Unmeasurable("the output is silent and far from where it rests; is it railed, or the chip unpowered?")
+        raise Unmeasurable(OFF_REST)
 
 
 def _background(records: Records, record: Record, high: float) -> float:

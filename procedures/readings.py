@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.waveforms import Multisine, Sine, Waveform
-from procedures.analysis.integrity import check_noisy_throughout
+from procedures.analysis.integrity import OFF_REST, check_noisy_throughout
 from procedures.analysis.steadiness import falters, is_plain
 from procedures.analysis.tones import ToneFit, fit_tones
 from procedures.analysis.uncertain import Uncertain, Unmeasurable, mean, rectangular, weighted_sum
@@ -232,7 +232,7 @@ def _fit(records: Records, record: Record, channel: str, probe: Probe) -> ToneFi
     if faded or _is_disturbed(record, found, probe):
         raise Unmeasurable(UNSTEADY)
     if not above(RESOLVED) and abs(samples.mean() - probe.rest) > max(0.6 * probe.output, 20 * np.ptp(samples)):
-        raise Unmeasurable("the output is silent and far from where it rests; is it railed, or the chip unpowered?")
+        raise Unmeasurable(OFF_REST)
     return found
 
 

@@ -153,7 +153,7 @@ class Record:
         if len(samples) > 8 and samples.min() == samples.max():
             cause = "all zeros; is the chip powered and the channel on" if samples[0] == 0 else "stuck; is it railed"
             raise Unmeasurable(f"the channel is {cause}?")
-        if self.info.converter and not self.step.events and _sticks(samples, self.info.rate, self.info.converter.step):
+        if self.info.converter and not self.step.events and _sticks(samples, self.info.rate, self.code):
             raise Unmeasurable("the channel is stuck for part of the record; check its contacts and the supply")
         return samples
 

@@ -32,7 +32,7 @@ def tags_of(records: Records, rs: Network) -> dict[str, float | str]:
 def _see(records: Records, channel: str, rs: Network, frequency: float) -> Seen:
     tags = tags_of(records, rs)
     tones = transfers(records, "common", channel, point=frequency, **tags)
-    check_second_look(records, "common", channel, frequency, **tags)
+    check_second_look(records, "common", channel, tones, **tags)
     references = [transfer(records, "differential", channel, tone.frequency) for tone in tones]
     if not all(reference.resolved for reference in references):
         raise Unmeasurable(NO_TONE)

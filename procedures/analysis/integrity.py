@@ -7,6 +7,7 @@ from procedures.analysis.uncertain import Unmeasurable
 
 LARGEST_SAMPLE = 1e30  # instruments write 9.9e37 for an overload
 SILENT = "the output falls silent for part of the record; it rails or drops out"
+OFF_REST = "the output is silent and far from where it rests; is it railed, or the chip unpowered?"
 BESIDE = 6  # samples, by which a converter's filter has passed a jump
 FEW_CODES = 16  # with more distinct values than this, noise seldom repeats one
 
